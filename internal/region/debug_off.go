@@ -1,0 +1,6 @@
+//go:build !shdictdebug
+
+package region
+
+// Debug reports whether a Probe works in this build.
+const Debug = false

@@ -1,0 +1,145 @@
+package region
+
+import "unsafe"
+
+const (
+	// maxRecords bounds the stores of one transaction. The longest rebalances
+	// a tree of the greatest possible height, and takes about 130.
+	maxRecords = 256
+	// MaxOverwrite is the most bytes that Overwrite can save.
+	MaxOverwrite = 4096
+
+	scratchAt = Ref(unsafe.Offsetof(journal{}.scratch) / 4)
+)
+
+// journal is an undo log: a store's old value is recorded, then counted, and
+// only then overwritten. Setting the count to zero commits.
+//
+// That order needs no fence. A kill is an interrupt: the stores before it all
+// reach memory and none after it does, whatever order another core might have
+// seen them in, and the kernel reports the death only afterwards. It is enough
+// that the compiler emit them in order, and Go's never reorders stores.
+//
+//	+-------+-------+-----------+------------------+------------+---------+
+//	| count | fault | saved: at | records: at, old | saved data | scratch |
+//	+-------+-------+-----------+------------------+------------+---------+
+type journal struct {
+	count    uint32
+	fault    Fault
+	faultAt  Ref
+	savedLen uint32
+	savedAt  uint64 // in bytes
+	_        [40]byte
+	records  [maxRecords]record
+	saved    [MaxOverwrite]byte
+	scratch  [MaxStruct]byte
+}
+
+// record undoes one store. With at 0, it stands for the saved bytes.
+type record struct {
+	at  Ref
+	old uint32
+}
+
+// Swap is Set for a caller that knows the old value. It does not load it, so
+// that a cache miss on p need not stall the call.
+func (r Region) Swap(p *Ref, old, v Ref) {
+	j := r.j
+	if !Debug || !probe.drop() {
+		j.records[uint8(j.count)] = record{Ref((uintptr(unsafe.Pointer(p)) - uintptr(unsafe.Pointer(j))) / 4), uint32(old)}
+		j.count++
+		Stored()
+	}
+	*p = v
+	Stored()
+}
+
+// Link stores v at p, which must lie in the region.
+func (r Region) Link(p *Ref, v Ref) { r.Swap(p, *p, v) }
+
+// Set stores v at p, which must lie in the region.
+func (r Region) Set(p *uint32, v uint32) { r.Swap((*Ref)(p), Ref(*p), Ref(v)) }
+
+// Set64 stores v at p, which must lie in the region.
+func (r Region) Set64(p *uint64, v uint64) {
+	to, from := (*[2]uint32)(unsafe.Pointer(p)), (*[2]uint32)(unsafe.Pointer(&v))
+	r.Set(&to[0], from[0])
+	r.Set(&to[1], from[1])
+}
+
+// Overwrite copies src over dst, which must lie in the region and be of at
+// most MaxOverwrite bytes. A transaction may call it once.
+func (r Region) Overwrite(dst []byte, src string) {
+	j := r.j
+	if !Debug || !probe.drop() {
+		j.savedLen = uint32(copy(j.saved[:], dst))
+		j.savedAt = uint64(Address(dst) - uintptr(unsafe.Pointer(j)))
+		j.records[uint8(j.count)] = record{}
+		j.count++
+		Stored()
+	}
+	Fill(dst, src)
+}
+
+// Fill copies src to dst with no journal: it is for a chunk that a rollback
+// would free. That chunk must have been free when the transaction began.
+func Fill(dst []byte, src string) int {
+	if Debug {
+		copy(dst, src[:len(src)/2])
+		Stored()
+	}
+	n := copy(dst, src)
+	Stored()
+	return n
+}
+
+// Commit ends the transaction and reports whether it stands. After a fault it
+// rolls back instead, and does so until the fault is taken.
+func (r Region) Commit() bool {
+	if r.j.fault != 0 {
+		r.Rollback()
+		return false
+	}
+	r.j.count = 0
+	Stored()
+	return true
+}
+
+// Rollback undoes the open transaction, which may be a dead process's. Each
+// record is dropped only once it is undone, so it may itself be cut off and
+// begun again.
+func (r Region) Rollback() {
+	j := r.j
+	n := j.count
+	if n > maxRecords {
+		r.Fail(BadJournal, 0)
+		n = 0
+	}
+	for ; n > 0; n-- {
+		r.undo(j.records[n-1])
+		Stored()
+		j.count = n - 1
+		Stored()
+	}
+	j.count = 0
+}
+
+func (r Region) undo(rec record) {
+	j := r.j
+	if rec.at != 0 {
+		if p := Peek[uint32](r, rec.at); p != nil {
+			*p = rec.old
+		}
+		return
+	}
+	at, n := j.savedAt, j.savedLen
+	if n == 0 {
+		return
+	}
+	skip := uint32(at % 4)
+	if dst := r.Bytes(Ref(at/4), skip+n); dst != nil && n <= MaxOverwrite {
+		Fill(dst[skip:], AsString(j.saved[:n]))
+	} else {
+		r.Fail(BadJournal, 0)
+	}
+}

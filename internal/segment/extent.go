@@ -1,0 +1,158 @@
+//go:build linux && (amd64 || arm64)
+
+package segment
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+
+	"github.com/edsrzf/mmap-go"
+	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/internal/region"
+)
+
+const hugePage = 2 << 20
+
+func (l Layout) extent() span { return span{l.Offset, alignUp(l.Offset+l.Length, HeaderSize)} }
+
+func alignUp(n, to int64) int64 { return (n + to - 1) / to * to }
+
+// mapView maps the extent of l, which f has locked. The view's Release unlocks it.
+func (f *file) mapView(l Layout, gate uint64) (*View, error) {
+	// A huge page needs its address and its file offset to be congruent, which
+	// the kernel does not see to. So map more than is needed, and slide.
+	var slack int64
+	if l.Length >= 2*hugePage {
+		slack = hugePage
+	}
+	mapping, err := mmap.MapRegion(f.File, int(l.Length+slack), mmap.RDWR, 0, l.Offset)
+	if err != nil {
+		return nil, os.NewSyscallError("mmap", err)
+	}
+	mem := []byte(mapping)
+	if slack != 0 {
+		skip := (l.Offset - int64(region.Address(mem))) & (hugePage - 1)
+		mem = mem[skip : skip+l.Length]
+		if err := f.do(func(fd int) error { return region.MapOver(mem, fd, l.Offset) }); err != nil {
+			_ = mapping.Unmap()
+			return nil, os.NewSyscallError("mmap", err)
+		}
+	}
+
+	f.users++
+	f.held = append(f.held, l.extent())
+	return &View{
+		Header: f.header, Layout: l, Mem: mem, Gate: gate, Self: f.self, Peers: f, Now: f.now,
+		Release: func() {
+			_ = mapping.Unmap() // fails only for what is not a mapping
+			i := slices.Index(f.held, l.extent())
+			if f.held = slices.Delete(f.held, i, i+1); !slices.Contains(f.held, l.extent()) {
+				f.unlock(l.extent())
+			}
+			f.tidy()
+			f.release()
+		},
+	}, nil
+}
+
+// mapNew is mapView for an extent that was just reserved. It asks for huge pages.
+func (f *file) mapNew(l Layout, gate uint64) (*View, error) {
+	v, err := f.mapView(l, gate)
+	if err == nil && l.Length >= 2*hugePage {
+		// This works whatever shmem_enabled says, short of "deny", and serves
+		// every later mapping too. Without it the zone is only slower.
+		skip := alignUp(l.Offset, hugePage) - l.Offset
+		_ = unix.Madvise(v.Mem[skip:skip+(l.Length-skip)&^(hugePage-1)], unix.MADV_COLLAPSE)
+	}
+	return v, err
+}
+
+// reserve makes the file system commit to s, so that no later store can meet a
+// SIGBUS.
+func (h handle) reserve(s span) error {
+	var st unix.Statfs_t
+	free := int64(-1)
+	if h.do(func(fd int) error { return unix.Fstatfs(fd, &st) }) == nil && st.Blocks != 0 {
+		free = int64(st.Bavail) * st.Bsize
+	}
+	var err error
+	if free >= 0 && free < s.to-s.from {
+		err = unix.ENOSPC
+	}
+	// In steps: tmpfs gives back all that an interrupted call had allocated, and
+	// Go's threads get signals often enough never to finish a large one.
+	const step = 4 << 20
+	for at := s.from; at < s.to && err == nil; at += step {
+		n := min(step, s.to-at)
+		err = h.do(func(fd int) error { return unix.Fallocate(fd, 0, at, n) })
+	}
+	if errors.Is(err, unix.ENOSPC) {
+		return fmt.Errorf("%s asked, %s free in %s (in Docker, raise --shm-size; else remount it larger, or choose another folder): %w",
+			Size(s.to-s.from), Size(max(free, 0)), filepath.Dir(h.Name()), err)
+	}
+	return os.NewSyscallError("fallocate", err)
+}
+
+// current returns the layout in force.
+func (f *file) current() (Layout, error) {
+	return f.header.layout(generation(atomic.LoadUint64(&f.header.Gate)))
+}
+
+// unused visits the parts of the file that are neither the extent of cur nor
+// locked by another, each under a write lock that visit has to end. The last
+// part runs far past the end of the file.
+func (f *file) unused(cur Layout, visit func(span)) {
+	for _, side := range []span{{HeaderSize, cur.Offset}, {cur.extent().to, idBytes}} {
+		f.survey(side, func(part span, locked bool) {
+			if locked {
+				return
+			}
+			if ok, _ := f.try(unix.F_WRLCK, part); !ok {
+				return
+			}
+			// A resize may have put the zone just here, and left.
+			if generation(atomic.LoadUint64(&f.header.Gate)) != cur.generation {
+				f.unlock(part)
+				return
+			}
+			visit(part)
+		})
+	}
+}
+
+// tidy frees the extents that nobody uses: an old one that its last user has
+// left, or half a new one whose builder was killed. Whatever it misses, the
+// next to attach or detach gets.
+func (f *file) tidy() {
+	cur, err := f.current()
+	// A handle's own locks are not in its way, so they would not protect it.
+	if err != nil || slices.ContainsFunc(f.held, func(s span) bool { return s != cur.extent() }) {
+		return
+	}
+	if info, err := f.Stat(); err != nil || info.Size() <= HeaderSize+cur.Length {
+		return
+	}
+	f.unused(cur, func(part span) {
+		_ = f.discard(part)
+		f.unlock(part)
+	})
+}
+
+// discard gives s, which f has write-locked, back to the system. It then reads
+// as zeros.
+func (h handle) discard(s span) error {
+	if s.to == idBytes {
+		if info, err := h.Stat(); err != nil || info.Size() <= s.from {
+			return err
+		}
+		return h.Truncate(s.from)
+	}
+	return os.NewSyscallError("fallocate", h.do(func(fd int) error {
+		return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, s.from, s.to-s.from)
+	}))
+}

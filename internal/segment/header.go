@@ -1,0 +1,181 @@
+// Package segment is a zone's file: its header, the extent that holds its
+// shards, and the byte-range locks by which the kernel tells who is alive. It
+// knows nothing of what a shard holds.
+//
+//	+----------------+-----------------+----------------+
+//	| header, 64 KiB | hole, or unused | current extent |
+//	+----------------+-----------------+----------------+
+//
+// A zone keeps its file for life. A resize builds a new extent in the same file
+// and switches to it with one store, so every lock on the file, and with them
+// every identity, named lock and master's claim, carries over untouched.
+package segment
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/lock"
+)
+
+// Errors that package dict publishes.
+var (
+	ErrCorrupt = errors.New("zone is damaged")
+	ErrInvalid = errors.New("invalid argument")
+	ErrRemoved = errors.New("zone was removed")
+)
+
+// ErrMastered is published by package shm.
+var ErrMastered = errors.New("a running master owns the zone")
+
+// ErrPaused says that another process has the zone frozen: try again shortly.
+var ErrPaused = errors.New("zone is paused")
+
+const (
+	// Version is the format's version.
+	Version = 1
+	// HeaderSize is also the alignment of extents: the largest kernel page.
+	HeaderSize = 64 << 10
+
+	magic = "shdict\r\n"
+)
+
+// Header is the start of the file. Each group of fields has its own cache lines.
+type Header struct {
+	identity
+	_ [32]byte
+
+	// Gate is compared by every call with the value that its view was made for.
+	//
+	//	 63        32 31                               0
+	//	+------------+----------------------------------+
+	//	| generation | who has the zone frozen, or zero |
+	//	+------------+----------------------------------+
+	Gate uint64
+	_    [56]byte
+
+	// layouts alternate, as LMDB's meta pages do: generation%2 is in force.
+	layouts [2]Layout
+
+	attachments uint32 // how many IDs were ever drawn
+	_           uint32
+	clock       clockOrigin
+	_           [32]byte
+
+	// Bells and Watches serve the waits of package dict.
+	Bells   [16]uint32
+	Watches [256]uint32
+	// Readers count the reads that take no lock.
+	Readers [512]Reader
+}
+
+// identity never changes. Magic and version keep their place in every format.
+type identity struct {
+	magic   [8]byte
+	version uint32
+	_       uint32
+	Seed    uint64 // of the key hash
+	sum     uint64
+}
+
+// clockOrigin places the zone's time zero.
+type clockOrigin struct {
+	boot      uint64 // hash of the boot ID that monotonic belongs to
+	monotonic int64  // CLOCK_MONOTONIC outside any time namespace, in ns
+	wall      int64  // Unix ns; used only to cross a reboot
+}
+
+// Reader is a cache line that one P of one attachment counts in.
+type Reader struct {
+	Owner        uint32
+	_            uint32
+	Hits, Misses uint64
+	_            [40]byte
+}
+
+// Layout is a zone's settings, and where its shards are.
+type Layout struct {
+	Size           int64 // as declared
+	Shards         uint32
+	LazyLRU        uint32
+	Offset, Length int64 // of the extent
+	generation     uint32
+	_              uint32
+	sum            uint64
+	_              [16]byte
+}
+
+// nobody is an ID that is never drawn, and so is always dead.
+const nobody = lock.MaxID
+
+func generation(gate uint64) uint32 { return uint32(gate >> 32) }
+func freezer(gate uint64) lock.ID   { return lock.ID(gate) }
+func openGate(gen uint32) uint64    { return uint64(gen) << 32 }
+
+func checksum(fields ...uint64) uint64 {
+	b := make([]byte, 0, 64)
+	for _, f := range fields {
+		b = binary.LittleEndian.AppendUint64(b, f)
+	}
+	return xxh3.Hash(b)
+}
+
+func (l *Layout) checksum() uint64 {
+	return checksum(uint64(l.Size), uint64(l.Shards), uint64(l.LazyLRU), uint64(l.Offset), uint64(l.Length), uint64(l.generation))
+}
+
+// init fills in a zeroed header.
+func (h *Header) init() {
+	var seed [8]byte
+	rand.Read(seed[:])
+	h.identity = identity{version: Version, Seed: binary.LittleEndian.Uint64(seed[:])}
+	copy(h.magic[:], magic)
+	h.sum = checksum(Version, h.Seed)
+}
+
+// prepare stores l as the layout of a generation that is not yet in force.
+func (h *Header) prepare(gen uint32, l Layout) {
+	l.generation = gen
+	l.sum = l.checksum()
+	h.layouts[gen%2] = l
+}
+
+// layout returns the layout of a generation.
+func (h *Header) layout(gen uint32) (Layout, error) {
+	l := h.layouts[gen%2]
+	region.LoadFence() // the copy is whole if the gate is still as it was after it
+	if generation(atomic.LoadUint64(&h.Gate)) != gen {
+		return l, ErrPaused
+	}
+	if l.sum != l.checksum() || l.generation != gen || l.Offset < HeaderSize || l.Length <= 0 {
+		return l, fmt.Errorf("%w: the header's layout fails its checksum", ErrCorrupt)
+	}
+	return l, nil
+}
+
+// parseHeader checks the first bytes of a file. head must be aligned.
+func parseHeader(head []byte) (*Header, error) {
+	switch {
+	case len(head) == 0:
+		return nil, fmt.Errorf("%w: the file is empty", ErrCorrupt)
+	case !bytes.HasPrefix([]byte(magic), head[:min(len(head), len(magic))]):
+		return nil, fmt.Errorf("%w: the file is not a shdict zone (wrong magic)", ErrCorrupt)
+	case len(head) < HeaderSize:
+		return nil, fmt.Errorf("%w: the file is truncated to %d bytes", ErrCorrupt, len(head))
+	}
+	h := region.Cast[Header](head)
+	switch {
+	case h.version > Version:
+		return nil, fmt.Errorf("%w: the zone has format version %d, newer than this program's %d (upgrade the program)", errors.ErrUnsupported, h.version, Version)
+	case h.version == 0 || h.sum != checksum(uint64(h.version), h.Seed):
+		return nil, fmt.Errorf("%w: the header fails its checksum", ErrCorrupt)
+	}
+	return h, nil
+}

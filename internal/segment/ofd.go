@@ -1,0 +1,121 @@
+//go:build linux && (amd64 || arm64)
+
+package segment
+
+import (
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/lock"
+)
+
+// span is the bytes [from, to) of a file.
+type span struct{ from, to int64 }
+
+func byteAt(at int64) span { return span{at, at + 1} }
+
+// handle is an open file description. Its locks belong to it and not to the
+// process, so two handles in one process exclude each other, and closing one
+// leaves the other's locks alone. They last until its last descriptor and its
+// last mapping are gone: whoever looks dead can no longer write.
+type handle struct{ *os.File }
+
+// do calls fn until it is not interrupted. A Close meanwhile waits for it, so
+// the descriptor cannot come to mean another file.
+func (h handle) do(fn func(fd int) error) error {
+	conn, err := h.SyscallConn()
+	if err != nil {
+		return err
+	}
+	if closed := conn.Control(func(fd uintptr) {
+		for err = fn(int(fd)); errors.Is(err, unix.EINTR); err = fn(int(fd)) {
+		}
+	}); closed != nil {
+		return closed
+	}
+	return err
+}
+
+func (h handle) fcntl(cmd int, kind int16, s span) (unix.Flock_t, error) {
+	lk := unix.Flock_t{Type: kind, Start: s.from, Len: s.to - s.from}
+	err := h.do(func(fd int) error { return unix.FcntlFlock(uintptr(fd), cmd, &lk) })
+	return lk, err
+}
+
+// try takes a lock unless another handle is in the way.
+func (h handle) try(kind int16, s span) (bool, error) {
+	_, err := h.fcntl(unix.F_OFD_SETLK, kind, s)
+	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {
+		return false, nil
+	}
+	return err == nil, os.NewSyscallError("fcntl", err)
+}
+
+// await waits for a write lock.
+func (h handle) await(s span) error {
+	_, err := h.fcntl(unix.F_OFD_SETLKW, unix.F_WRLCK, s)
+	return os.NewSyscallError("fcntl", err)
+}
+
+// unlock can fail only on a closed handle, which has no locks.
+func (h handle) unlock(s span) { _, _ = h.fcntl(unix.F_OFD_SETLK, unix.F_UNLCK, s) }
+
+// holder returns the kind and extent of some other handle's lock within s.
+func (h handle) holder(s span) (kind int16, at span, err error) {
+	lk, err := h.fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, s)
+	at = span{max(lk.Start, s.from), s.to}
+	if lk.Len > 0 && lk.Len < s.to-lk.Start {
+		at.to = lk.Start + lk.Len
+	}
+	return lk.Type, at, err
+}
+
+// survey cuts s into the parts that other handles have locked and those that
+// they have not, in ascending order.
+func (h handle) survey(s span, visit func(part span, locked bool)) {
+	if s.from >= s.to {
+		return
+	}
+	switch kind, at, err := h.holder(s); {
+	case err != nil:
+		visit(s, true)
+	case kind == unix.F_UNLCK:
+		visit(s, false)
+	default:
+		h.survey(span{s.from, at.from}, visit)
+		visit(at, true)
+		h.survey(span{at.to, s.to}, visit)
+	}
+}
+
+// others counts the attachments but this handle's own.
+func (h handle) others() (n int) {
+	h.survey(span{idBytes, idBytes + int64(lock.MaxID)}, func(_ span, locked bool) {
+		if locked {
+			n++
+		}
+	})
+	return n
+}
+
+// Alive implements Peers.
+func (f *file) Alive(id lock.ID) bool {
+	if id == f.self {
+		return true
+	}
+	kind, _, err := f.holder(byteAt(idBytes + int64(id)))
+	return err != nil || kind != unix.F_UNLCK
+}
+
+// Count implements Peers.
+func (f *file) Count() int { return 1 + f.others() }
+
+// TryLock implements Peers.
+func (f *file) TryLock(name uint64) (bool, error) { return f.try(unix.F_WRLCK, nameByte(name)) }
+
+// Unlock implements Peers.
+func (f *file) Unlock(name uint64) { f.unlock(nameByte(name)) }
+
+func nameByte(name uint64) span { return byteAt(nameBytes + int64(name>>3)) }

@@ -1,0 +1,113 @@
+package shm
+
+import (
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/segment"
+)
+
+// Option is a setting for a function of this package. One that makes no sense
+// for the function is an error.
+type Option struct {
+	name  string
+	needs takes
+	apply func(*settings)
+}
+
+// takes is a set of the options that only some functions take.
+type takes uint8
+
+const (
+	takesMode takes = 1 << iota
+	takesShape
+)
+
+type settings struct {
+	dir    string
+	place  segment.Place
+	mode   fs.FileMode
+	shards int
+	lazy   bool
+}
+
+// Dir names the folder of zones. The default is $SHDICT_DIR, else /dev/shm.
+func Dir(path string) Option { return Option{"Dir", 0, func(s *settings) { s.dir = path }} }
+
+// Owner names a user whose zone may be used. Without it only root's and the
+// caller's own are, since anyone can plant a file in /dev/shm.
+func Owner(uid int) Option { return Option{"Owner", 0, func(s *settings) { s.place.Owner = uid }} }
+
+// Mode gives a new zone's permissions, whatever the umask. The default is 0600.
+// Even a process that only reads needs write permission, to take the lock.
+func Mode(m fs.FileMode) Option { return Option{"Mode", takesMode, func(s *settings) { s.mode = m }} }
+
+// Shards divides a zone into n parts, each with its own lock, memory and LRU.
+// One value must then fit in one shard. The default is 1.
+func Shards(n int) Option { return Option{"Shards", takesShape, func(s *settings) { s.shards = n }} }
+
+// LazyLRU makes reads take no lock. They then neither sweep nor reorder; an
+// entry that was read still outlives those that were not.
+func LazyLRU() Option { return Option{"LazyLRU", takesShape, func(s *settings) { s.lazy = true }} }
+
+// collect applies opts to the defaults.
+func collect(opts []Option, allowed takes) (settings, error) {
+	s := settings{place: segment.Place{Owner: -1}, mode: 0o600, shards: 1}
+	if err := segment.Supported(); err != nil {
+		return s, err
+	}
+	for _, o := range opts {
+		if o.apply == nil {
+			return s, fmt.Errorf("%w: the zero Option", dict.ErrInvalid)
+		}
+		if o.needs&^allowed != 0 {
+			return s, fmt.Errorf("%w: the option %s does not apply here", dict.ErrInvalid, o.name)
+		}
+		o.apply(&s)
+	}
+	if s.mode&^fs.ModePerm != 0 || s.mode&0o600 != 0o600 {
+		return s, fmt.Errorf("%w: mode %#o: want permission bits that include 0600", dict.ErrInvalid, uint32(s.mode))
+	}
+	// A handle reopens the name later, when the working directory may differ.
+	var err error
+	s.dir, err = filepath.Abs(segment.Dir(s.dir))
+	return s, err
+}
+
+// parse is collect for a function of one zone.
+func parse(opts []Option, name string, allowed takes) (settings, error) {
+	s, err := collect(opts, allowed)
+	if err != nil {
+		return s, err
+	}
+	s.place.Path = segment.Path(s.dir, name)
+	return s, ValidName(name)
+}
+
+const maxName = 200
+
+// ValidName says why name cannot be a zone's, if it cannot. A name is 1 to 200
+// bytes of UTF-8, without "/", ".." or control characters.
+func ValidName(name string) error {
+	var why string
+	switch {
+	case name == "":
+		why = "is empty"
+	case len(name) > maxName:
+		why = fmt.Sprintf("is longer than %d bytes", maxName)
+	case strings.Contains(name, "/"):
+		why = `contains "/"`
+	case strings.Contains(name, "..") || name == ".":
+		why = `is "." or contains ".."`
+	case !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl):
+		why = "contains a control character or is not UTF-8"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%w: the zone's name %s", dict.ErrInvalid, why)
+}

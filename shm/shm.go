@@ -1,0 +1,170 @@
+// Package shm gives the processes of one host named dictionaries in shared
+// memory, with the behaviour of OpenResty's ngx.shared.DICT.
+//
+// One process calls [Create], or shdict-master does so from its configuration.
+// Any other calls [Attach], and gets a [Zone] with all the methods of
+// [dict.Dict]. A call is a few loads and stores under a futex lock: no server
+// is involved, and none needs to be running.
+//
+// Any process may be killed at any instruction. Its call then either happened
+// or did not, and the next caller carries on within milliseconds.
+//
+// A zone is one file, shdict.NAME, in /dev/shm or the folder given by [Dir] or
+// $SHDICT_DIR. It lasts until [Remove] or a reboot. Whoever can write that file
+// can ruin the zone, so it is private to its creator unless [Mode] says otherwise.
+//
+// Zones need Linux on amd64 or arm64. Elsewhere every function returns an error
+// that matches [errors.ErrUnsupported].
+package shm
+
+import (
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/segment"
+)
+
+// ErrMastered is returned by Remove for a zone that a running master owns.
+var ErrMastered = segment.ErrMastered
+
+// Zone is a handle on a zone. It is safe for any number of goroutines.
+//
+// It follows the zone through a [Resize]. Once the zone is removed its calls
+// return [dict.ErrRemoved], until there is a new zone of that name.
+type Zone struct {
+	*dict.Dict
+	name   string
+	source *segment.Follower
+
+	mu     sync.Mutex // guards the two below
+	timer  *time.Timer
+	closed bool
+}
+
+// Create makes a zone of size bytes, from 8 KiB to 16 GiB a shard, and attaches
+// to it. All of its memory is reserved at once. If the name is taken, the error
+// matches [io/fs.ErrExist].
+//
+// It takes the options Dir, Mode, Shards, LazyLRU and Owner.
+func Create(name string, size int64, opts ...Option) (z *Zone, err error) {
+	defer explain(&err, "create", name)
+	s, err := parse(opts, name, takesMode|takesShape)
+	if err != nil {
+		return nil, err
+	}
+	layout, err := segment.Shards.Plan(size, s.shards, s.lazy)
+	if err != nil {
+		return nil, err
+	}
+	source, err := segment.Create(s.place, s.mode, layout, segment.Shards.Format)
+	if err != nil {
+		return nil, err
+	}
+	return open(name, source)
+}
+
+// Attach returns a handle on an existing zone, which knows its own size and
+// settings. If there is none, the error matches [io/fs.ErrNotExist]. A symbolic
+// link, or a zone of another ordinary user, is refused with [io/fs.ErrPermission].
+//
+// It takes the options Dir and Owner.
+func Attach(name string, opts ...Option) (z *Zone, err error) {
+	defer explain(&err, "attach", name)
+	s, err := parse(opts, name, 0)
+	if err != nil {
+		return nil, err
+	}
+	source, err := segment.Follow(s.place)
+	if err != nil {
+		return nil, err
+	}
+	return open(name, source)
+}
+
+// Remove deletes a zone, also a damaged one, unless a running master owns it.
+// Its memory is freed within a second, as the attached processes let go.
+//
+// It takes the options Dir and Owner.
+func Remove(name string, opts ...Option) (err error) {
+	defer explain(&err, "remove", name)
+	s, err := parse(opts, name, 0)
+	if err != nil {
+		return err
+	}
+	return segment.Remove(s.place)
+}
+
+// Resize gives a zone a new size, shard count and LRU mode, as Create would
+// take them, and keeps its contents. Where they do not fit it keeps the pinned
+// and the warmest, and returns how many live entries it dropped. If the pinned
+// do not fit it fails with [dict.ErrNoMemory].
+//
+// Calls on the zone pause while the entries are copied, and then carry on.
+// The folder needs room for the old and the new size at once. An error or a
+// kill leaves the zone as it was.
+//
+// It takes the options Dir, Shards, LazyLRU and Owner.
+func Resize(name string, size int64, opts ...Option) (dropped int, err error) {
+	defer explain(&err, "resize", name)
+	s, err := parse(opts, name, takesShape)
+	if err != nil {
+		return 0, err
+	}
+	layout, err := segment.Shards.Plan(size, s.shards, s.lazy)
+	if err != nil {
+		return 0, err
+	}
+	err = segment.Resize(s.place, layout, segment.Shards.Format, func(from, to *segment.View) (err error) {
+		dropped, err = segment.Shards.Migrate(from, to)
+		return err
+	})
+	return dropped, err
+}
+
+func explain(err *error, verb, name string) {
+	if *err != nil {
+		*err = fmt.Errorf("%s zone %.80q: %w", verb, name, *err)
+	}
+}
+
+// pollInterval is how often an idle handle looks whether its memory is still
+// the zone's.
+const pollInterval = time.Second
+
+func open(name string, source *segment.Follower) (*Zone, error) {
+	d := new(dict.Dict)
+	if err := segment.Shards.Open(d, source); err != nil {
+		source.Close()
+		return nil, err
+	}
+	z := &Zone{Dict: d, name: name, source: source}
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	z.timer = time.AfterFunc(pollInterval, z.poll)
+	return z, nil
+}
+
+func (z *Zone) poll() {
+	z.source.Poll()
+	z.Capacity() // follows, as any call would
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	if !z.closed {
+		z.timer.Reset(pollInterval)
+	}
+}
+
+// Name returns the zone's name.
+func (z *Zone) Name() string { return z.name }
+
+// Close detaches; the zone lives on. Calls in progress finish or return
+// [dict.ErrClosed], as do all later ones, and named locks are released.
+func (z *Zone) Close() error {
+	z.mu.Lock()
+	z.closed = true
+	z.timer.Stop()
+	z.mu.Unlock()
+	return z.Dict.Close()
+}

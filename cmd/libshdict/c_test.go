@@ -1,0 +1,85 @@
+//go:build linux
+
+package main
+
+import (
+	"debug/elf"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/testenv"
+)
+
+// runC compiles a program against the header, links it to the library and runs it.
+func runC(t *testing.T, dir, source string) string {
+	t.Helper()
+	lib, work := library(t), t.TempDir()
+	check(t, os.WriteFile(filepath.Join(work, "main.c"), []byte(source), 0o600))
+	check(t, os.WriteFile(filepath.Join(work, "check.h"), []byte(fixture(t, "check.h")), 0o600))
+	cc := exec.Command("cc", "-std=c11", "-pedantic", "-Wall", "-Wextra", "-Werror", "-pthread",
+		"main.c", "-I", lib, "-L", lib, "-lshdict", "-Wl,-rpath,"+lib)
+	cc.Dir = work
+	output(t, cc)
+	return output(t, command(t, dir, filepath.Join(work, "a.out")))
+}
+
+func TestCAndGoMakeARoundTrip(t *testing.T) {
+	t.Parallel()
+	z, dir := dogs(t)
+	_, err := z.Set("from-go", dict.String("12\x0045678"), dict.Flags(0xfffffffe))
+	check(t, err)
+	runC(t, dir, fixture(t, "calls.c"))
+	if it, err := z.Get("from-c"); err != nil || it.String() != "123456789" || it.Flags != 3 {
+		t.Fatalf("from-c is %v with flags %d, %v", it.Value, it.Flags, err)
+	}
+}
+
+func TestThreadsShareHandlesThatAreBeingClosed(t *testing.T) {
+	t.Parallel()
+	z, dir := dogs(t)
+	counted := runC(t, dir, fixture(t, "threads.c"))
+	if it, err := z.Get("n"); err != nil || it.String() != counted {
+		t.Fatalf("%s calls succeeded, and the zone has %v, %v", counted, it.Value, err)
+	}
+}
+
+func TestTheManualsCProgramRuns(t *testing.T) {
+	t.Parallel()
+	_, dir := dogs(t)
+	_, source, _ := strings.Cut(read(t, filepath.Join(testenv.Root(t), "docs", "openresty.md")), "```c\n")
+	source, _, _ = strings.Cut(source, "```")
+	if got := runC(t, dir, source); got != "Jim is a beagle\n" {
+		t.Fatalf("it printed %q", got)
+	}
+}
+
+func TestTheLibraryExportsWhatTheHeaderDeclares(t *testing.T) {
+	t.Parallel()
+	f, err := elf.Open(filepath.Join(library(t), "libshdict.so"))
+	check(t, err)
+	defer f.Close()
+	symbols, err := f.DynamicSymbols()
+	check(t, err)
+
+	var declared, exported []string
+	for _, m := range regexp.MustCompile(`(?m)^\w[\w *]*[ *](shdict_\w+)\(`).FindAllStringSubmatch(read(t, "shdict.h"), -1) {
+		declared = append(declared, m[1])
+	}
+	ours := regexp.MustCompile(`^(shdict_|go[A-Z]|host_|explain)`)
+	for _, s := range symbols {
+		if ours.MatchString(s.Name) {
+			exported = append(exported, s.Name)
+		}
+	}
+	slices.Sort(declared)
+	slices.Sort(exported)
+	if len(declared) == 0 || !slices.Equal(declared, exported) {
+		t.Fatalf("declared %v\nexported %v", declared, exported)
+	}
+}

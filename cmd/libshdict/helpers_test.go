@@ -1,0 +1,112 @@
+//go:build linux
+
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/shm"
+)
+
+var built struct {
+	once sync.Once
+	err  error
+}
+
+// library returns a folder with the three files that "make lib" writes.
+func library(t *testing.T) string {
+	t.Helper()
+	testenv.Need(t, "cc")
+	dir := filepath.Join(testenv.Root(t), "build", "test", "lib")
+	built.once.Do(func() { built.err = build(dir) })
+	if built.err != nil {
+		t.Fatal(built.err)
+	}
+	return dir
+}
+
+func build(dir string) error {
+	cmd := exec.Command("go", "build", "-buildmode=c-shared", "-ldflags=-s -w", "-o", filepath.Join(dir, "libshdict.so"))
+	cmd.Env = append(os.Environ(), "CGO_ENABLED=1")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("go build: %w\n%s", err, out)
+	}
+	for _, name := range []string{"shdict.h", "shdict.lua"} {
+		text, err := os.ReadFile(name)
+		if err != nil {
+			return err
+		}
+		if err := os.WriteFile(filepath.Join(dir, name), text, 0o644); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func read(t *testing.T, path string) string {
+	t.Helper()
+	text, err := os.ReadFile(path)
+	check(t, err)
+	return string(text)
+}
+
+func fixture(t *testing.T, name string) string {
+	t.Helper()
+	return read(t, filepath.Join(testenv.Root(t), "testdata", "libshdict", name))
+}
+
+// create makes a zone that must be whole when the test ends.
+func create(t *testing.T, dir, name string, size int64, opts ...shm.Option) *shm.Zone {
+	t.Helper()
+	z, err := shm.Create(name, size, append(opts, shm.Dir(dir))...)
+	check(t, err)
+	t.Cleanup(func() {
+		check(t, z.Check())
+		check(t, z.Close())
+	})
+	return z
+}
+
+// dogs returns the zone that most tests use, and its folder.
+func dogs(t *testing.T) (*shm.Zone, string) {
+	t.Helper()
+	dir := testenv.ZoneDir(t)
+	return create(t, dir, "dogs", 1<<20), dir
+}
+
+// command prepares a program that finds its zones in dir, and cannot hang a test.
+func command(t *testing.T, dir, program string, args ...string) *exec.Cmd {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
+	t.Cleanup(cancel)
+	cmd := exec.CommandContext(ctx, program, args...)
+	cmd.Env = append(os.Environ(), "SHDICT_DIR="+dir)
+	cmd.WaitDelay = time.Second
+	return cmd
+}
+
+// output returns both streams of a program that must succeed.
+func output(t *testing.T, cmd *exec.Cmd) string {
+	t.Helper()
+	var out bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &out, &out
+	if err := cmd.Run(); err != nil {
+		t.Fatalf("%s: %v\n%s", cmd, err, &out)
+	}
+	return out.String()
+}

@@ -1,0 +1,40 @@
+//go:build cgo && linux
+
+// Libshdict is package shm as a C library, for -buildmode=c-shared. shdict.h
+// documents it, and shdict.lua makes an ngx.shared.DICT of it.
+//
+// A call passes through entry.c, which turns away a forked child, to one Go
+// function here, which views the caller's memory in place and calls the zone.
+package main
+
+// #include "private.h"
+import "C"
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"runtime/debug"
+)
+
+func init() {
+	C.host_restore_file_limit()
+	// Next to nothing stays live, so this sets the heap's floor: 1 MB for 4.
+	debug.SetGCPercent(25)
+}
+
+//export goLimitThreads
+func goLimitThreads(n C.int) C.int {
+	if n < 1 {
+		return invalid("a limit of %d threads; the least is 1", n)
+	}
+	// A thread keeps its P between calls only while another P is idle. Without
+	// the spare one the runtime would take it back, and wake a thread to do so.
+	runtime.GOMAXPROCS(min(int(n), runtime.NumCPU()) + 1)
+	return C.SHDICT_OK
+}
+
+func main() {
+	fmt.Fprintln(os.Stderr, `libshdict is a C library, not a command: build it with "make lib"`)
+	os.Exit(2)
+}

@@ -1,0 +1,26 @@
+/* What the library's C and Go halves share, and nobody else sees. */
+#ifndef SHDICT_PRIVATE_H
+#define SHDICT_PRIVATE_H
+
+#include <stdlib.h>
+
+#include "shdict.h"
+
+/* cgo can write const into a prototype only by way of a typedef. */
+typedef const char const_char;
+typedef const shdict_value const_value;
+typedef const shdict_options const_options;
+
+#pragma GCC visibility push(hidden)
+
+/* Set in the child of a fork, where Go code must never run. */
+extern int host_forked;
+
+void host_restore_file_limit(void);
+
+/* Keeps a copy of text as the calling thread's explanation of code. */
+void explain(int code, const char *text, size_t len);
+
+#pragma GCC visibility pop
+
+#endif

@@ -1,0 +1,75 @@
+//go:build cgo && linux
+
+#include <pthread.h>
+#include <string.h>
+
+#include "private.h"
+
+static const char *const texts[] = {
+    [SHDICT_OK] = "ok",
+    [SHDICT_NOT_FOUND] = "not found",
+    [SHDICT_EXISTS] = "exists",
+    [SHDICT_NO_MEMORY] = "no memory",
+    [SHDICT_NOT_NUMBER] = "not a number",
+    [SHDICT_IS_LIST] = "value is a list",
+    [SHDICT_NOT_LIST] = "value not a list",
+    [SHDICT_BAD_VALUE_TYPE] = "bad value type",
+    [SHDICT_EMPTY_KEY] = "empty key",
+    [SHDICT_KEY_TOO_LONG] = "key too long",
+    [SHDICT_MISMATCH] = "mismatch",
+    [SHDICT_CLOSED] = "not an open handle",
+    [SHDICT_FORKED] = "libshdict was loaded before this process forked, and its Go runtime does "
+                      "not survive a fork: load it only in the child",
+    [SHDICT_INVALID] = "invalid argument",
+    [SHDICT_NO_ZONE] = "no such zone",
+    [SHDICT_PERMISSION] = "permission denied",
+    [SHDICT_CORRUPT] = "the zone is damaged",
+    [SHDICT_SYSTEM] = "system error",
+};
+
+struct explanation {
+    int code;
+    char text[];
+};
+
+/*
+ * A key, not a _Thread_local buffer: Go makes this library's thread-local
+ * storage static, and dlopen has very little of that to give.
+ */
+static pthread_key_t latest;
+static int have_key;
+
+__attribute__((constructor(102))) static void make_key(void)
+{
+    have_key = pthread_key_create(&latest, free) == 0;
+}
+
+void explain(int code, const char *text, size_t len)
+{
+    if (!have_key) {
+        return;
+    }
+    free(pthread_getspecific(latest));
+    struct explanation *e = calloc(1, sizeof *e + len + 1);
+    if (e != NULL) {
+        e->code = code;
+        memcpy(e->text, text, len);
+    }
+    if (pthread_setspecific(latest, e) != 0) {
+        free(e);
+    }
+}
+
+const char *shdict_strerror(int code)
+{
+    if (code < 0 || (size_t)code >= sizeof texts / sizeof *texts) {
+        return "unknown error";
+    }
+    if (code >= SHDICT_INVALID && have_key) {
+        const struct explanation *e = pthread_getspecific(latest);
+        if (e != NULL && e->code == code) {
+            return e->text;
+        }
+    }
+    return texts[code];
+}

@@ -1,0 +1,106 @@
+//go:build cgo && linux
+
+package main
+
+// #include "private.h"
+import "C"
+
+import "unsafe"
+
+//export goFlushAll
+func goFlushAll(h C.shdict_handle) C.int {
+	d, rc := lookup(h)
+	if rc != C.SHDICT_OK {
+		return rc
+	}
+	return codeOf(d.FlushAll())
+}
+
+//export goFlushExpired
+func goFlushExpired(h C.shdict_handle, limit C.int64_t, freed *C.int64_t) C.int {
+	d, rc := lookup(h)
+	if rc != C.SHDICT_OK {
+		return rc
+	}
+	n, err := d.FlushExpired(int(limit))
+	return counted(n, err, freed)
+}
+
+//export goGetKeys
+func goGetKeys(h C.shdict_handle, limit C.int64_t, out **C.shdict_key, count *C.int64_t) C.int {
+	d, rc := lookup(h)
+	if rc != C.SHDICT_OK {
+		return rc
+	}
+	if out == nil || count == nil {
+		return invalid("shdict_get_keys needs a place for the keys and for their count")
+	}
+	keys, err := d.GetKeys(int(limit))
+	if err != nil {
+		return failure(err)
+	}
+	// One block: the table, then the bytes that it points to.
+	tableSize := len(keys) * C.sizeof_shdict_key
+	size := tableSize
+	for _, k := range keys {
+		size += len(k)
+	}
+	block := C.malloc(C.size_t(size))
+	table := unsafe.Slice((*C.shdict_key)(block), len(keys))
+	text := unsafe.Slice((*byte)(block), size)[tableSize:]
+	for i, k := range keys {
+		setPointer(&table[i].data, unsafe.Pointer(&text[0]))
+		table[i].len = C.size_t(len(k))
+		text = text[copy(text, k):]
+	}
+	setPointer(out, block)
+	*count = C.int64_t(len(keys))
+	return C.SHDICT_OK
+}
+
+//export goCapacity
+func goCapacity(h C.shdict_handle, bytes *C.int64_t) C.int {
+	d, rc := lookup(h)
+	if rc == C.SHDICT_OK {
+		put(bytes, C.int64_t(d.Capacity()))
+	}
+	return rc
+}
+
+//export goFreeSpace
+func goFreeSpace(h C.shdict_handle, bytes *C.int64_t) C.int {
+	d, rc := lookup(h)
+	if rc == C.SHDICT_OK {
+		put(bytes, C.int64_t(d.FreeSpace()))
+	}
+	return rc
+}
+
+//export goStats
+func goStats(h C.shdict_handle, out *C.shdict_statistics, size C.size_t) C.int {
+	d, rc := lookup(h)
+	if rc != C.SHDICT_OK {
+		return rc
+	}
+	if out == nil || size == 0 || size%8 != 0 || size > maxStruct {
+		return invalid("shdict_stats needs a shdict_statistics and its size")
+	}
+	s, err := d.Stats()
+	if err != nil {
+		return failure(err)
+	}
+	type u = C.uint64_t
+	all := C.shdict_statistics{
+		capacity: u(s.Capacity), shards: u(s.Shards), lazy_lru: u(truth(s.LazyLRU)),
+		entries: u(s.Entries), expired_entries: u(s.ExpiredEntries), pinned_entries: u(s.PinnedEntries),
+		used_bytes: u(s.UsedBytes), expired_bytes: u(s.ExpiredBytes), pinned_bytes: u(s.PinnedBytes),
+		free_bytes: u(s.FreeBytes), slack_bytes: u(s.SlackBytes), overhead_bytes: u(s.OverheadBytes),
+		hits: u(s.Hits), misses: u(s.Misses), writes: u(s.Writes),
+		evictions: u(s.Evictions), expirations: u(s.Expirations), refused: u(s.Refused),
+		lock_waits: u(s.LockWaits), recoveries: u(s.Recoveries), attached: u(s.Attached),
+	}
+	// The caller's struct may be an older or a newer one than ours.
+	theirs := unsafe.Slice((*byte)(unsafe.Pointer(out)), size)
+	clear(theirs[copy(theirs, unsafe.Slice((*byte)(unsafe.Pointer(&all)), C.sizeof_shdict_statistics)):])
+	return C.SHDICT_OK
+}

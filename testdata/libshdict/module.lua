@@ -1,0 +1,156 @@
+-- What the module does in plain LuaJIT, and beyond the native dict. The
+-- argument names the case; the zone "dogs" of 1 MiB is in $SHDICT_DIR.
+
+local ffi = require("ffi")
+local shdict = require("shdict")
+
+ffi.cdef("int fork(void); int waitpid(int, int *, int);")
+
+local function is(want, ...)
+    local parts = {}
+    for i = 1, select("#", ...) do
+        parts[i] = tostring((select(i, ...)))
+    end
+    local got = table.concat(parts, ", ")
+    if got ~= want then
+        error(("got %s, want %s"):format(got, want), 2)
+    end
+end
+
+local function raises(text, ...)
+    local ok, err = pcall(...)
+    if ok or not err:find(text, 1, true) then
+        error(("got %s, want an error with %s"):format(tostring(err), text), 2)
+    end
+end
+
+local function in_child(fn)
+    local pid, status = ffi.C.fork(), ffi.new("int[1]")
+    if pid == 0 then
+        fn()
+        os.exit(0, true) -- runs the finalizers too
+    end
+    is(pid .. ", 0", ffi.C.waitpid(pid, status, 0), status[0])
+end
+
+local cases = {}
+
+function cases.cas()
+    local d = shdict.attach("dogs")
+    is("true", d:cas("k", nil, nil))
+    is("false, mismatch", d:cas("k", 1, 2))
+    is("true", d:cas("k", nil, "1"))
+    is("false, mismatch", d:cas("k", nil, 2))
+    is("false, mismatch", d:cas("k", nil, nil))
+    is("false, mismatch", d:cas("k", 1, 2))
+    is("true", d:cas("k", "1", false, 1000, -3))
+    is("false, -3", d:get("k"))
+    assert(d:ttl("k") > 0)
+    is("false, mismatch", d:cas("k", true, nil))
+    is("true", d:cas("k", false, nil))
+    is("nil", d:get("k"))
+    is("nil, nil key", d:cas(nil, 1, 2))
+    is("nil, bad value type", d:cas("k", {}, 2))
+    raises('bad "exptime" argument', d.cas, d, "k", 1, 2, -1)
+    raises('bad "flags" argument', d.cas, d, "k", 1, 2, 0, "x")
+    raises('bad "zone" argument', d.cas, "k", 1, 2)
+end
+
+function cases.memory()
+    local d, value = shdict.attach("dogs"), ("v"):rep(1000)
+    local n = 0
+    while d:safe_set(n, value) do
+        n = n + 1
+    end
+    is("false, no memory, false", d:safe_add(n, value))
+    is("nil, no memory", d:rpush("list", value:rep(10)))
+    is("true, nil, true", d:set(n, value))
+    is("false, no memory, false", d:set(n, value:rep(2000)))
+    is(value, d:get(n))
+    repeat
+        n = n + 1
+    until select(3, assert(d:incr(n, 1, 0)))
+end
+
+function cases.sizes()
+    local d = shdict.attach("large")
+    for _, size in ipairs({ 0, 4096, 4097, 8194, 8195, 100000, 2 ^ 20, 2 ^ 20 + 1, 2 ^ 20 + 2, 1 }) do
+        local value = ("0123456789"):rep(size / 10 + 1):sub(1, size)
+        is("1", d:rpush("list", value))
+        assert(d:lpop("list") == value, size)
+        assert(d:set("k", value) and d:get("k") == value and d:get_stale("k") == value, size)
+    end
+    for i = 1, 1100 do
+        d:set(i, i)
+    end
+    is("1024, 1101", #d:get_keys(), #d:get_keys(0))
+end
+
+function cases.expiry()
+    local d = shdict.attach("dogs")
+    d:set("k", 1, 0.0005)
+    assert(d:ttl("k") ~= 0)
+    d:set("k", 1, 1e15)
+    assert(d:ttl("k") > 290 * 365 * 86400)
+end
+
+function cases.attach()
+    local dir = os.getenv("SHDICT_DIR")
+    assert(shdict.attach("dogs") == shdict.attach("dogs"))
+    shdict.attach("dogs", { dir = dir, owner = 7 }):set("k", 1)
+    raises("cats", shdict.attach, "cats")
+    raises("dogs", shdict.attach, "dogs", { dir = dir .. "/none" })
+    raises("name of a zone", shdict.attach, "dogs\0")
+    raises("name of a zone", shdict.attach, shdict, "dogs")
+    raises("table of options", shdict.attach, "dogs", dir)
+    raises('no option "size"', shdict.attach, "dogs", { size = 1 })
+    raises("dir must be a path", shdict.attach, "dogs", { dir = 1 })
+    raises("owner must be a numeric user id", shdict.attach, "dogs", { owner = "www-data" })
+    raises("owner must be a numeric user id", shdict.attach, "dogs", { owner = -1 })
+
+    package.loaded.shdict = nil
+    is("1", require("shdict").attach("dogs"):get("k"))
+
+    local source = assert(io.open(package.searchpath("shdict", package.path))):read("*a")
+    raises("belongs beside shdict.lua", loadstring(source, "@" .. dir .. "/shdict.lua")().attach, "dogs")
+end
+
+function cases.fork()
+    in_child(function() shdict.attach("dogs"):set("k", "from a child") end)
+    local d = shdict.attach("dogs")
+    in_child(function()
+        for _, method in ipairs({ "get", "delete", "lpop", "ttl", "capacity", "stats" }) do
+            raises("does not survive a fork", d[method], d, "k")
+        end
+        raises("does not survive a fork", shdict.attach, "large")
+    end)
+    is("from a child", d:get("k"))
+    is("spawned", io.popen("echo spawned"):read())
+end
+
+-- Each loop must become one trace that allocates nothing.
+function cases.compiled()
+    local d, looped = shdict.attach("dogs"), false
+    local bodies = {
+        'd:set("s", "value")', 'd:get("s")', 'd:get("none")', 'd:set("n", i, 1000, 3)', 'd:get("n")',
+        'd:get_stale("n")', 'd:add("n", 1)', 'd:incr("n", 1)', 'd:incr("n", 1, 0, 1000)', 'd:ttl("n")',
+        'd:expire("n", 1000)', 'd:cas("n", 1, 2)', 'd:delete("n")', 'd:rpush("l", i)', 'd:llen("l")', 'd:lpop("l")',
+    }
+    jit.attach(function(what, trace)
+        looped = looped or what == "stop" and require("jit.util").traceinfo(trace).linktype == "loop"
+    end, "trace")
+    for _, body in ipairs(bodies) do
+        local loop = loadstring("local d = ... for i = 1, 2000 do " .. body .. " end")
+        jit.flush()
+        looped = false
+        loop(d)
+        loop(d)
+        collectgarbage("stop")
+        local before = collectgarbage("count")
+        loop(d)
+        local kib = collectgarbage("count") - before
+        assert(looped and kib < 2, ("%s: compiled %s, %g KiB allocated"):format(body, looped, kib))
+    end
+end
+
+cases[arg[1]]()

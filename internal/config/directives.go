@@ -39,11 +39,7 @@ var directives = map[string]directive{
 }
 
 func (l *loader) take(st *statement, d directive) error {
-	for i, w := range st.words[1:] {
-		// A command takes any words, so its argument count cannot tell.
-		if !w.quoted && w.line > st.words[i].line && slices.Contains(topLevelNames, w.text) {
-			return st.errorf(`%q lacks its ";" before %q on line %d`, st.name(), w.text, w.line)
-		}
+	for _, w := range st.words[1:] {
 		if !utf8.ValidString(w.text) {
 			return st.errorf("%s is not UTF-8 (save the file as UTF-8)", quote(w.text))
 		}

@@ -30,7 +30,7 @@ func findTypo(st *statement, in scope) error {
 	for i, w := range st.words[1:] {
 		// A statement that lacks its ";" swallows the next one.
 		startsLine := w.line > st.words[i].line
-		if !w.quoted && (w.text == zoneDirective && len(st.words) > i+3 || startsLine && hidesZones(w.text, in)) {
+		if !w.quoted && (w.text == zoneDirective && len(st.words) > i+3 || startsLine && likelyDirective(w.text, in)) {
 			return st.errorf(`%s lacks its ";" before %s on line %d`, quote(name), quote(w.text), w.line)
 		}
 	}
@@ -51,10 +51,12 @@ func findTypo(st *statement, in scope) error {
 	return st.errorf(`unknown directive %s (nginx's directives for requests belong inside "http" or "stream")`, quote(name))
 }
 
-// hidesZones reports whether an argument that starts a line is more likely a
-// directive that declares zones.
-func hidesZones(text string, in scope) bool {
-	return nearZoneDirective(text) && !strings.ContainsAny(text, "$/.") || text == "include" && in <= zoneList
+// likelyDirective reports whether an argument that starts a line is more likely
+// a directive that the master would take there.
+func likelyDirective(text string, in scope) bool {
+	return nearZoneDirective(text) && !strings.ContainsAny(text, "$/.") && !strings.HasPrefix(text, "-") ||
+		in == zoneList && text == "include" ||
+		in == topLevel && slices.Contains(topLevelNames, text)
 }
 
 func nearZoneDirective(name string) bool {

@@ -8,6 +8,9 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/shm"
 )
 
 var zoneParameters = []string{"shards", "lru", "mode", "state", "state_interval"}
@@ -33,7 +36,7 @@ func checkZoneName(name string) error {
 	if strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) || unicode.In(r, unicode.Pi, unicode.Pf) }) {
 		return fmt.Errorf("the zone name %s holds an invisible character or a curly quote (type it again)", quote(name))
 	}
-	return nil
+	return shm.ValidName(name)
 }
 
 func (l *loader) zoneSettings(st *statement, z *Zone, size string, params []string) (err error) {
@@ -53,6 +56,9 @@ func (l *loader) zoneSettings(st *statement, z *Zone, size string, params []stri
 		if err := l.zoneParameter(z, key, value); err != nil {
 			return err
 		}
+	}
+	if err := (dict.Config{Size: z.Size, Shards: z.Shards}).Validate(); err != nil {
+		return err
 	}
 	if z.State != "" {
 		if err := l.once(st, "state file "+strconv.Quote(z.State)); err != nil {

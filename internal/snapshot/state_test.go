@@ -1,0 +1,200 @@
+package snapshot
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/shdict/shdict/dict"
+)
+
+// TestMain lets the test binary be a saver that stalls or runs out of room.
+func TestMain(m *testing.M) {
+	path := os.Getenv("SNAPSHOT_TEST_PATH")
+	switch os.Getenv("SNAPSHOT_TEST_ROLE") {
+	case "":
+		os.Exit(m.Run())
+	case "stall":
+		fmt.Println(replaceFile(path, func(w io.Writer) error {
+			fmt.Fprint(w, header+jim)
+			fmt.Println("stalled")
+			_, err := io.Copy(w, os.Stdin)
+			return err
+		}))
+	case "full":
+		fmt.Println(saveWithoutRoom(path))
+	}
+}
+
+// saveWithoutRoom fails in the middle of a write, as a full disk does.
+func saveWithoutRoom(path string) error {
+	d, err := dict.New(dict.Config{Size: 64 << 10, Shards: 1})
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(d.SafeSet("a", dict.Bytes(make([]byte, 5000))), syscall.Setrlimit(syscall.RLIMIT_FSIZE, &syscall.Rlimit{Cur: 4096, Max: 4096})); err != nil {
+		return err
+	}
+	_, err = Save(path, d)
+	return err
+}
+
+func saver(t *testing.T, role, path string) *exec.Cmd {
+	cmd := exec.CommandContext(t.Context(), os.Args[0])
+	cmd.Env = append(os.Environ(), "SNAPSHOT_TEST_ROLE="+role, "SNAPSHOT_TEST_PATH="+path, "GORACE=atexit_sleep_ms=0")
+	return cmd
+}
+
+// stalledSaver returns once the process has written half a file. It finishes
+// with what is written to rest.
+func stalledSaver(t *testing.T, path string) (cmd *exec.Cmd, rest io.WriteCloser) {
+	t.Helper()
+	cmd = saver(t, "stall", path)
+	rest, err := cmd.StdinPipe()
+	must(t, err)
+	out, err := cmd.StdoutPipe()
+	must(t, err)
+	must(t, cmd.Start())
+	if line, err := bufio.NewReader(out).ReadString('\n'); line != "stalled\n" {
+		t.Fatalf("the saver said %q, %v", line, err)
+	}
+	return cmd, rest
+}
+
+// savedState returns a state file that holds Rex.
+func savedState(t *testing.T) (string, *dict.Dict) {
+	t.Helper()
+	path, d := filepath.Join(t.TempDir(), "state.jsonl"), newDict(t, 64<<10)
+	must(t, d.SafeSet("Rex", dict.Number(3)))
+	if n, err := Save(path, d); n != 1 || err != nil {
+		t.Fatalf("saved %d entries, %v", n, err)
+	}
+	return path, d
+}
+
+func wantState(t *testing.T, path, key, value string, files int) {
+	t.Helper()
+	d := newDict(t, 64<<10)
+	_, err := Restore(path, d)
+	must(t, err)
+	wantContents(t, d, map[string]string{key: value})
+	if list, err := os.ReadDir(filepath.Dir(path)); err != nil || len(list) != files {
+		t.Errorf("the folder holds %v, %v; want %d files", list, err, files)
+	}
+}
+
+func TestStateFileIsPrivate(t *testing.T) {
+	path, d := savedState(t)
+	must(t, os.Chmod(path, 0o666))
+	_, err := Save(path, d)
+	must(t, err)
+	info, err := os.Stat(path)
+	must(t, err)
+	if info.Mode() != 0o600 {
+		t.Errorf("mode %v", info.Mode())
+	}
+}
+
+func TestKillsKeepThePreviousFileAndNoGrowingLitter(t *testing.T) {
+	path, d := savedState(t)
+	for range 3 {
+		cmd, _ := stalledSaver(t, path)
+		must(t, cmd.Process.Kill())
+		wantError(t, cmd.Wait(), "killed")
+		wantState(t, path, "Rex", "3", 2)
+	}
+	_, err := Save(path, d)
+	must(t, err)
+	wantState(t, path, "Rex", "3", 1)
+}
+
+func TestOverlappingSavesBothSucceed(t *testing.T) {
+	path, d := savedState(t)
+	cmd, rest := stalledSaver(t, path)
+	_, err := Save(path, d)
+	must(t, err)
+	wantState(t, path, "Rex", "3", 2)
+	fmt.Fprint(rest, end1)
+	must(t, rest.Close())
+	must(t, cmd.Wait())
+	wantState(t, path, "Jim", "8", 1)
+}
+
+func TestFailedWriteKeepsThePreviousFile(t *testing.T) {
+	path, _ := savedState(t)
+	out, err := saver(t, "full", path).Output()
+	must(t, err)
+	if !strings.Contains(string(out), "save "+path) || !strings.Contains(string(out), "file too large") {
+		t.Errorf("the saver said %q", out)
+	}
+	wantState(t, path, "Rex", "3", 1)
+}
+
+func TestEveryChangedByteOfAnEntryIsNamed(t *testing.T) {
+	_, whole := fixture(t, "v1.jsonl")
+	for i := strings.Index(whole, "\n"); i < len(whole); i++ {
+		damaged := []byte(whole)
+		damaged[i] ^= 1 << (i % 3)
+		err := stateSource("f").each(strings.NewReader(string(damaged)), func(int, *record) error { return nil })
+		if whole[i] != '\n' {
+			wantError(t, err, fmt.Sprintf("f:%d: ", 1+strings.Count(whole[:i], "\n")))
+		}
+	}
+}
+
+func TestStateFileMustBeWhole(t *testing.T) {
+	path, d := filepath.Join(t.TempDir(), "s"), newDict(t, 64<<10)
+	if _, err := Restore(path, d); !errors.Is(err, fs.ErrNotExist) || !errors.Is(Verify(path), fs.ErrNotExist) {
+		t.Errorf("missing file: %v", err)
+	}
+	for text, want := range map[string]string{
+		"":                        ":1: the file is empty",
+		header + jim:              ":2: the file is cut off",
+		header + end1:             ":2: the trailer counts 1 entries, but there are 0",
+		jim + end1:                ":1: an entry outside a header",
+		header + jim + end1 + jim: ":4: an entry outside a header",
+	} {
+		must(t, os.WriteFile(path, []byte(text), 0o600))
+		_, err := Restore(path, d)
+		wantError(t, err, path+want)
+		wantError(t, Verify(path), path+want)
+		wantContents(t, d, nil)
+	}
+}
+
+func TestSpecialFileIsLeftAlone(t *testing.T) {
+	path, d := filepath.Join(t.TempDir(), "pipe"), newDict(t, 64<<10)
+	must(t, syscall.Mkfifo(path, 0o600))
+	_, err := Save(path, d)
+	wantError(t, err, "not a regular file")
+	_, err = Restore(path, d)
+	wantError(t, err, "not a regular file")
+}
+
+func TestSmallerZoneGetsThePinnedEntries(t *testing.T) {
+	path, large, small := filepath.Join(t.TempDir(), "s"), newDict(t, 1<<20), newDict(t, 64<<10)
+	for i := range 500 {
+		var opts []dict.Option
+		if i%25 == 0 {
+			opts = append(opts, dict.Pinned())
+		}
+		must(t, large.SafeSet(fmt.Sprint(i), dict.Bytes(make([]byte, 1000)), opts...))
+	}
+	_, err := Save(path, large)
+	must(t, err)
+	report, err := Restore(path, small)
+	must(t, err)
+	stats, err := small.Stats()
+	must(t, err)
+	if stats.PinnedEntries != 20 || report != (Report{Stored: int(stats.Entries), Unfit: 500 - int(stats.Entries)}) {
+		t.Errorf("report %+v; %d entries, %d pinned", report, stats.Entries, stats.PinnedEntries)
+	}
+}

@@ -1,0 +1,193 @@
+-- The agent inside a worker of nginx. Each task is the twin of the Go one of
+-- its name, and runs on a native dict or, where there is none of the job's
+-- name, on a zone through shdict.lua.
+
+local ffi = require("ffi")
+
+ffi.cdef([[
+typedef struct { long sec, nsec; } bench_timespec;
+int bench_clock(int, bench_timespec *) asm("clock_gettime");
+]])
+
+local CLOCK_MONOTONIC, timespec = 1, ffi.new("bench_timespec")
+
+local function now()
+    ffi.C.bench_clock(CLOCK_MONOTONIC, timespec)
+    return tonumber(timespec.sec) * 1e9 + tonumber(timespec.nsec)
+end
+
+local function spin_until(t)
+    while now() < t do end
+end
+
+local function key(i)
+    return string.format("key:%012d", i)
+end
+
+local keys, key_count = {}, 0
+
+local function need_keys(n)
+    if n > key_count then
+        for i = key_count, n - 1 do
+            keys[i] = key(i)
+        end
+        key_count = n
+        collectgarbage()
+    end
+end
+
+local function value(size, letter)
+    return size == 0 and 0 or string.rep(letter, size)
+end
+
+local tasks = {}
+
+function tasks.fill(d, job)
+    need_keys(job.Keys)
+    local v, good = value(job.Size, "a"), 0
+    for i = 0, job.Keys - 1 do
+        local ok, _, forcible = d:set(keys[i * math.max(job.Stride, 1) % job.Keys], v, job.TTL / 1000)
+        if ok and not forcible then good = good + 1 end
+    end
+    return { Calls = job.Keys, Good = good }
+end
+
+-- Each run compiles a loop of its own, with the call written into it, so that
+-- LuaJIT's trace is specialised as it would be in a handler.
+local LOOP = [[
+local d, keys, values, job, now = ...
+local bxor, band, lshift, rshift, floor = bit.bxor, bit.band, bit.lshift, bit.rshift, math.floor
+local x, scale, size = bit.tobit(job.Seed * 40503 + 1), job.Keys / 2^31, job.Size
+local calls, good, count = 0, 0, 0
+repeat
+    for i = 1, 256 do
+        x = bxor(x, lshift(x, 13))
+        x = bxor(x, rshift(x, 17))
+        x = bxor(x, lshift(x, 5))
+        local key = keys[floor(rshift(x, 1) * scale)]
+        %s
+    end
+    calls = calls + 256
+until now() >= job.End
+return { Calls = calls, Good = good, Count = count, Nanos = now() - job.Start }
+]]
+
+local CALLS = {
+    get = "local v = d:get(key) if v and #v == size then good = good + 1 end",
+    set = "local ok, _, forcible = d:set(key, values[band(i, 1)]) if ok and not forcible then good = good + 1 end",
+    incr = "local n = d:incr(key, 1) if n and n > 0 then good = good + 1 end",
+    checksum = "good, count = good + 1, (count * 31 + tonumber(key:sub(5))) % 1000003",
+}
+
+function tasks.loop(d, job)
+    need_keys(job.Keys)
+    local loop = assert(loadstring(LOOP:format((assert(CALLS[job.Op], job.Op)))))
+    local values = { [0] = value(job.Size, "a"), value(job.Size, "b") }
+    local recording, compiled
+    local function watch(event, _, func)
+        if event == "start" then
+            recording = func
+        elseif event == "stop" and recording == loop then
+            compiled = true
+        end
+    end
+    jit.flush()
+    jit.attach(watch, "trace")
+    spin_until(job.Start)
+    local result = loop(d, keys, values, job, now)
+    jit.attach(watch)
+    -- A run that began late on a busy machine may have ended before it was hot.
+    assert(compiled or result.Calls < 10000, "LuaJIT did not compile the loop")
+    return result
+end
+
+function tasks.fit(d, job)
+    local v, n = value(job.Size, "a"), 0
+    while true do
+        local ok, err = d:safe_set(key(n), v)
+        if not ok then
+            assert(err == "no memory", err)
+            return { Count = n }
+        end
+        n = n + 1
+    end
+end
+
+function tasks.clear(d)
+    d:flush_all()
+    d:flush_expired()
+    return {}
+end
+
+function tasks.list(d, job)
+    for i = 1, job.Keys do
+        assert(d:rpush("list", i) == i)
+    end
+    return {}
+end
+
+function tasks.probe(d)
+    local worst = 0
+    repeat
+        local start = now()
+        local stop = d:get("stop")
+        local finish = now()
+        worst = math.max(worst, finish - start)
+        spin_until(finish + 20e3)
+    until stop
+    return { Nanos = worst }
+end
+
+local chores = {}
+
+function chores.idle() spin_until(now() + 200e6) end
+function chores.get_keys(d, job) assert(#d:get_keys(0) == job.Keys) end
+function chores.flush_expired(d, job) assert(d:flush_expired() > job.Keys / 2) end
+function chores.flush_all(d) d:flush_all() end
+function chores.delete(d) d:delete("list") end
+function chores.overwrite(d) assert(d:set("list", 1)) end
+
+function chores.evict(d)
+    local filler = value(3000, "a")
+    for i = 0, d:capacity() / #filler do
+        assert(d:set(key(i), filler))
+    end
+    assert(d:llen("list") == 0)
+end
+
+function tasks.chore(d, job)
+    ngx.update_time() -- expiry goes by a clock that stands still during a job
+    spin_until(job.Start)
+    local start = now()
+    chores[job.Op](d, job)
+    local finish = now()
+    spin_until(finish + 20e6)
+    assert(d:set("stop", true))
+    return { Nanos = finish - start }
+end
+
+local function perform(line)
+    local job = {}
+    for name, text in line:gmatch('"(%a+)":"?([^",}]*)') do
+        job[name] = tonumber(text) or text
+    end
+    ngx.shared[job.Zone] = ngx.shared[job.Zone] or require("shdict").attach(job.Zone)
+    local fields = {}
+    for name, n in pairs(tasks[job.Task](ngx.shared[job.Zone], job)) do
+        fields[#fields + 1] = string.format('"%s":%.0f', name, n)
+    end
+    return table.concat(fields, ",")
+end
+
+return function(_, address)
+    local parent = ngx.socket.tcp()
+    parent:settimeout(3600e3)
+    assert(parent:connect(address))
+    for line in function() return (parent:receive()) end do
+        local ok, reply = pcall(perform, line)
+        if not ok then
+            reply = '"Err":"' .. tostring(reply):gsub('[%c"\\]', " ") .. '"'
+        end
+        assert(parent:send("{" .. reply .. "}\n"))
+    end
+end

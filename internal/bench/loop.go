@@ -1,0 +1,132 @@
+//go:build linux
+
+package main
+
+import (
+	"bytes"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/shdict/shdict/dict"
+)
+
+const (
+	valueSize = 64
+	batch     = 256 // calls between two looks at the clock
+)
+
+// key returns the i-th key, of 16 bytes.
+func key(i int) string {
+	k := []byte("key:000000000000")
+	for at := len(k) - 1; i > 0; at, i = at-1, i/10 {
+		k[at] += byte(i % 10)
+	}
+	return string(k)
+}
+
+func value(size int, letter byte) dict.Value {
+	if size == 0 {
+		return dict.Number(0)
+	}
+	return dict.Bytes(bytes.Repeat([]byte{letter}, size))
+}
+
+// sequence is xorshift32, which costs LuaJIT as little as it does Go.
+type sequence uint32
+
+func newSequence(seed uint32) sequence { return sequence(seed*40503 + 1) }
+
+// next returns a uniform choice among n.
+func (s *sequence) next(n int) int {
+	x := *s
+	x ^= x << 13
+	x ^= x >> 17
+	x ^= x << 5
+	*s = x
+	return int(uint64(x>>1) * uint64(n) >> 31)
+}
+
+// zipf returns a trace over n keys in which the k-th most popular has the
+// weight 1/k^s. The standard library's generator cannot do s <= 1.
+func zipf(n int, s float64, length int) []int32 {
+	sums, total := make([]float64, n), 0.0
+	for k := range sums {
+		total += math.Pow(float64(k+1), -s)
+		sums[k] = total
+	}
+	random := rand.New(rand.NewPCG(1, 1))
+	keyOf := random.Perm(n) // so that popular keys are not neighbours in memory
+	trace := make([]int32, length)
+	for i := range trace {
+		rank, _ := slices.BinarySearch(sums, random.Float64()*total)
+		trace[i] = int32(keyOf[rank])
+	}
+	return trace
+}
+
+// fill sets every key once; none may evict another.
+func (c *child) fill(j job) result {
+	z, keys, v := c.zone(j), c.needKeys(j.Keys), value(j.Size, 'a')
+	r := result{Calls: int64(j.Keys)}
+	for i := range keys {
+		if !must(z.Set(keys[i*max(j.Stride, 1)%j.Keys], v, dict.TTL(time.Duration(j.TTL)*time.Millisecond))) {
+			r.Good++
+		}
+	}
+	return r
+}
+
+// loop repeats one kind of call from Start to End, and checks each answer.
+func (c *child) loop(j job) (r result) {
+	z, keys, seq := c.zone(j), c.needKeys(j.Keys), newSequence(j.Seed)
+	values, buf := [2]dict.Value{value(j.Size, 'a'), value(j.Size, 'b')}, make([]byte, j.Size)
+	spinUntil(j.Start)
+	for r.Calls == 0 || now() < j.End {
+		switch j.Op {
+		case "get":
+			for range batch {
+				if item, err := z.GetInto(keys[seq.next(len(keys))], buf); err == nil && len(item.Bytes()) == j.Size {
+					r.Good++
+				}
+			}
+		case "Get":
+			for range batch {
+				if item, err := z.Get(keys[seq.next(len(keys))]); err == nil && len(item.String()) == j.Size {
+					r.Good++
+				}
+			}
+		case "set":
+			for i := range batch {
+				if forcible, err := z.Set(keys[seq.next(len(keys))], values[i&1]); err == nil && !forcible {
+					r.Good++
+				}
+			}
+		case "incr":
+			for range batch {
+				if n, _, err := z.Incr(keys[seq.next(len(keys))], 1); err == nil && n > 0 {
+					r.Good++
+				}
+			}
+		case "insert": // Add fails unless the key has been evicted since its last turn
+			at := c.cursor[j.Zone]
+			for range batch {
+				if _, err := z.Add(keys[at], values[0]); err == nil {
+					r.Good++
+				}
+				at = (at + 1) % len(keys)
+			}
+			c.cursor[j.Zone] = at
+		case "checksum": // for the test that Go and Lua choose the same keys
+			for range batch {
+				r.Count = (r.Count*31 + must(strconv.ParseInt(keys[seq.next(len(keys))][4:], 10, 64))) % 1000003
+				r.Good++
+			}
+		}
+		r.Calls += batch
+	}
+	r.Nanos = now() - j.Start
+	return r
+}

@@ -1,0 +1,98 @@
+//go:build linux
+
+package main
+
+import (
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+// table is Markdown that also lines up in a terminal.
+type table struct {
+	labels int // so many columns hold words, on the left; the rest are figures
+	rows   [][]string
+}
+
+func newTable(labels int, head ...string) *table { return &table{labels, [][]string{head}} }
+
+func (t *table) add(cells ...string) { t.rows = append(t.rows, cells) }
+
+func (t *table) String() string {
+	widths := make([]int, len(t.rows[0]))
+	for _, row := range t.rows {
+		for i, cell := range row {
+			widths[i] = max(widths[i], utf8.RuneCountInString(cell))
+		}
+	}
+	var text, rule strings.Builder
+	for n, row := range t.rows {
+		for i, width := range widths {
+			cell, align := "", ":"
+			if i < len(row) {
+				cell = row[i]
+			}
+			if i < t.labels {
+				fmt.Fprintf(&text, "| %-*s ", width, cell)
+				align = "-"
+			} else {
+				fmt.Fprintf(&text, "| %*s ", width, cell)
+			}
+			if n == 0 {
+				rule.WriteString("|-" + strings.Repeat("-", width) + align)
+			}
+		}
+		text.WriteString("|\n")
+		if n == 0 {
+			text.WriteString(rule.String() + "|\n")
+		}
+	}
+	return text.String()
+}
+
+// say adds a paragraph to the section's output.
+func (b *bench) say(format string, args ...any) { fmt.Fprintf(&b.out, format+"\n\n", args...) }
+
+func (b *bench) show(t *table) { b.out.WriteString(t.String() + "\n") }
+
+// figure prints three significant digits.
+func figure(x float64) string {
+	decimals := 0
+	if x > 0 {
+		decimals = min(max(2-int(math.Floor(math.Log10(x*1.0005))), 0), 4)
+	}
+	return strconv.FormatFloat(x, 'f', decimals, 64)
+}
+
+func times(x float64) string { return figure(x) + "×" }
+
+func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
+
+func duration(ns float64) string {
+	if ns < 999.5 {
+		return fmt.Sprintf("%.0f ns", ns)
+	}
+	for _, unit := range []string{"µs", "ms"} {
+		if ns /= 1e3; ns < 999.5 {
+			return figure(ns) + " " + unit
+		}
+	}
+	return figure(ns/1e3) + " s"
+}
+
+// count prints 1,000,000.
+func count[T int | int64](n T) string {
+	if n < 1000 {
+		return fmt.Sprint(n)
+	}
+	return fmt.Sprintf("%s,%03d", count(n/1000), n%1000)
+}
+
+func verdict(met bool) string {
+	if met {
+		return "met"
+	}
+	return "**MISSED**"
+}

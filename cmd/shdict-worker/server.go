@@ -1,0 +1,184 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/shdict/shdict/dict"
+)
+
+// timeouts bound what a slow client can hold on to.
+type timeouts struct {
+	header  time.Duration // to send a request's header
+	request time.Duration // to send all of it
+	reply   time.Duration // to take a reply, or one item of a listing
+	idle    time.Duration // between requests
+}
+
+var defaultTimeouts = timeouts{header: 10 * time.Second, request: time.Minute, reply: time.Minute, idle: 75 * time.Second}
+
+// maxHeaderBytes has room for the longest key with every byte percent-encoded,
+// and for as much again in a parameter.
+const maxHeaderBytes = 8 * dict.MaxKeyLen
+
+// api routes by hand: http.ServeMux would redirect keys that hold "//" or "..".
+type api struct {
+	zones    map[string]*dict.Dict
+	stopping context.Context // ends the calls that wait
+	timeouts timeouts
+	metrics  http.Handler
+	origins  http.CrossOriginProtection
+	pid      string
+}
+
+func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts) *http.Server {
+	return &http.Server{
+		Handler:           &api{zones: zones, stopping: stopping, timeouts: t, metrics: metrics(zones), pid: strconv.Itoa(os.Getpid())},
+		ReadHeaderTimeout: t.header,
+		ReadTimeout:       t.request,
+		WriteTimeout:      t.reply,
+		IdleTimeout:       t.idle,
+		MaxHeaderBytes:    maxHeaderBytes,
+
+		DisableGeneralOptionsHandler: true,
+	}
+}
+
+func (a *api) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	h := w.Header()
+	h.Set("X-Worker-Pid", a.pid)
+	// A stored value is never run, rendered, embedded in another site or cached.
+	h.Set("X-Content-Type-Options", "nosniff")
+	h.Set("Cross-Origin-Resource-Policy", "same-origin")
+	h.Set("Cache-Control", "no-store")
+
+	c := &call{api: a, w: w, r: r, method: r.Method}
+	if c.method == http.MethodHead {
+		c.method = http.MethodGet
+	}
+	if err := c.route(); err != nil {
+		c.fail(err)
+	}
+}
+
+func (c *call) route() error {
+	if c.method != http.MethodGet && c.api.crossOrigin(c.r) {
+		return refuse(http.StatusForbidden, "cross-origin write refused")
+	}
+	path := c.r.URL.Path
+	if rest, ok := strings.CutPrefix(path, "/v1/"); ok {
+		return c.routeZone(rest)
+	}
+	switch {
+	case path != "/metrics" && path != "/healthz":
+		return refuse(http.StatusNotFound, "no such route (there are /v1/ZONE/KEY, /v1/ZONE, /metrics and /healthz)")
+	case c.method != http.MethodGet:
+		return c.wrongMethod(path, http.MethodGet)
+	case path == "/metrics":
+		c.api.metrics.ServeHTTP(c.w, c.r)
+		return nil
+	}
+	return c.health()
+}
+
+// routeZone serves ZONE or ZONE/KEY. A zone's name has no slash, so the decoded
+// path is not ambiguous.
+func (c *call) routeZone(path string) error {
+	name, key, hasKey := strings.Cut(path, "/")
+	if c.zone = c.api.zones[name]; c.zone == nil {
+		return refuse(http.StatusNotFound, "no zone %.200q (this server has %q)", name, slices.Sorted(maps.Keys(c.api.zones)))
+	}
+	query, err := url.ParseQuery(c.r.URL.RawQuery)
+	if err != nil {
+		return badRequest("query: %v", err)
+	}
+	ops := zoneOps
+	if hasKey {
+		// Checked here so that no body is read for a key that cannot be stored.
+		if key == "" {
+			return dict.ErrEmptyKey
+		} else if len(key) > dict.MaxKeyLen {
+			return dict.ErrKeyTooLong
+		}
+		ops, c.key = keyOps, key
+	}
+	o, err := c.choose(ops, query)
+	if err != nil {
+		return err
+	}
+	if err := c.parse(o, query); err != nil {
+		return err
+	}
+	return o.run(c)
+}
+
+// choose finds the op that the query names, or else the method's default.
+func (c *call) choose(ops []op, query url.Values) (op, error) {
+	name := query.Get("op")
+	var methods, names []string
+	for _, o := range ops {
+		named := o.name == name || o.byDefault && !query.Has("op")
+		if named && o.method == c.method {
+			return o, nil
+		}
+		if named {
+			methods = append(methods, o.method)
+		}
+		if o.method == c.method {
+			names = append(names, o.name)
+		}
+	}
+	switch {
+	case len(names) == 0:
+		for _, o := range ops {
+			methods = append(methods, o.method)
+		}
+		return op{}, c.wrongMethod("this path", methods...)
+	case !query.Has("op"):
+		return op{}, badRequest("op is missing (%s takes %s)", c.method, strings.Join(names, ", "))
+	case len(methods) > 0:
+		return op{}, c.wrongMethod("op="+name, methods...)
+	}
+	return op{}, badRequest("unknown op %.40q (%s takes %s)", name, c.method, strings.Join(names, ", "))
+}
+
+func (c *call) wrongMethod(what string, methods ...string) error {
+	slices.Sort(methods)
+	allow := strings.Join(slices.Compact(methods), ", ")
+	c.w.Header().Set("Allow", allow)
+	return refuse(http.StatusMethodNotAllowed, "%s takes %s", what, allow)
+}
+
+// crossOrigin reports whether a browser sent r for a page of another site.
+func (a *api) crossOrigin(r *http.Request) bool {
+	if a.origins.Check(r) != nil {
+		return true
+	}
+	if r.Header.Get("Origin") == "" || r.Header.Get("Sec-Fetch-Site") != "" {
+		return false
+	}
+	// Origin equals Host, over plain HTTP. That proves nothing for a DNS name,
+	// which a site can point at this machine once its page has loaded.
+	host := (&url.URL{Host: r.Host}).Hostname()
+	_, err := netip.ParseAddr(host)
+	return err != nil && host != "localhost"
+}
+
+// health asks each zone for a TTL, which changes no entry and counts as no read.
+func (c *call) health() error {
+	for name, z := range c.api.zones {
+		if _, err := z.TTL("healthz"); err != nil && !errors.Is(err, dict.ErrNotFound) {
+			return refuse(http.StatusServiceUnavailable, "zone %q: %v", name, err)
+		}
+	}
+	return c.text("OK", nil)
+}

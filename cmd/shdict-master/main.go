@@ -1,0 +1,16 @@
+//go:build linux
+
+// Command shdict-master creates the shared-memory zones of an nginx-style
+// configuration and runs workers on them. See docs/master.md.
+package main
+
+import (
+	"os"
+
+	"github.com/shdict/shdict/internal/supervisor"
+)
+
+// version is set by -ldflags "-X main.version=...".
+var version string
+
+func main() { os.Exit(supervisor.Main(version)) }

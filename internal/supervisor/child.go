@@ -1,0 +1,204 @@
+//go:build linux
+
+package supervisor
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/internal/supervisor/handoff"
+)
+
+const (
+	// A worker that does not report ready counts as started after silentGrace,
+	// or after promisedGrace if it has said that it is starting.
+	silentGrace   = time.Second
+	promisedGrace = 10 * time.Second
+	// fastStopGrace is the time from SIGTERM to SIGKILL in a fast stop.
+	fastStopGrace = 500 * time.Millisecond
+)
+
+// child is a worker or init_command. It leads a process group.
+type child struct {
+	pid  int
+	gen  *generation
+	id   int // -1: init_command
+	born time.Time
+
+	promised, ready, retired bool
+	pipes                    []*os.File // the master's ends
+}
+
+func (c *child) String() string {
+	if c.id < 0 {
+		return fmt.Sprintf("init_command (pid %d)", c.pid)
+	}
+	return fmt.Sprintf("worker %d (pid %d)", c.id, c.pid)
+}
+
+// exit is how a process ended.
+type exit unix.WaitStatus
+
+func (e exit) ok() bool { return e == 0 }
+
+func (e exit) String() string {
+	s := unix.WaitStatus(e)
+	if s.Signaled() {
+		return fmt.Sprintf("was killed by signal %d (%s)", int(s.Signal()), s.Signal())
+	}
+	return fmt.Sprintf("exited with status %d", s.ExitStatus())
+}
+
+func (m *master) startInit(g *generation) (*child, error) {
+	c, err := m.spawn(g, -1, g.InitCommand, g.environment(), nil)
+	if err != nil {
+		return nil, fmt.Errorf("start init_command: %w", err)
+	}
+	return c, nil
+}
+
+func (m *master) startWorker(g *generation, id int) (c *child, err error) {
+	var ready, readyEnd, lifeEnd, life *os.File
+	defer func() {
+		closeAll(readyEnd, lifeEnd)
+		if err != nil {
+			closeAll(ready, life)
+			err = fmt.Errorf("start worker %d: %w", id, err)
+		}
+	}()
+	if ready, readyEnd, err = os.Pipe(); err != nil {
+		return nil, err
+	}
+	if lifeEnd, life, err = os.Pipe(); err != nil {
+		return nil, err
+	}
+	// When the last writer of a pipe goes, the kernel signals the owner of a
+	// reader that has O_ASYNC. So even a program that knows nothing of the pipe
+	// and ignores SIGTERM ends with the master, and its children with it.
+	lifeFD := lifeEnd.Fd()
+	if err := errors.Join(fcntl(lifeFD, unix.F_SETSIG, int(unix.SIGKILL)), fcntl(lifeFD, unix.F_SETFL, unix.O_ASYNC)); err != nil {
+		return nil, err
+	}
+
+	var files []uintptr
+	for _, l := range g.Listen {
+		files = append(files, uintptr(m.listeners[l].fd))
+	}
+	env := g.environment()
+	env[handoff.WorkerID] = strconv.Itoa(id)
+	env[handoff.ListenFDs] = strconv.Itoa(len(files))
+	env[handoff.ReadyFD] = strconv.Itoa(handoff.FirstListener + len(files))
+	env[handoff.MasterFD] = strconv.Itoa(handoff.FirstListener + len(files) + 1)
+	if c, err = m.spawn(g, id, g.WorkerCommand, env, append(files, readyEnd.Fd(), lifeFD)); err != nil {
+		return nil, err
+	}
+	_ = fcntl(lifeFD, unix.F_SETOWN, -c.pid) // the group exists until its leader is reaped
+	c.pipes = []*os.File{ready, life}
+
+	go m.readReports(ready, func(line string) {
+		if c.promised = true; line == handoff.Ready && m.awaits(c) {
+			m.started(c)
+		}
+	})
+	m.presumeStarted(c, silentGrace)
+	return c, nil
+}
+
+func (m *master) awaits(c *child) bool { return c.gen == m.pending && !c.ready }
+
+func (m *master) presumeStarted(c *child, grace time.Duration) {
+	m.after(grace-time.Since(c.born), func() {
+		switch {
+		case !m.awaits(c):
+		case c.promised && grace < promisedGrace:
+			m.presumeStarted(c, promisedGrace)
+		default:
+			m.log.printf(levelInfo, "%s has not reported ready in %v, and counts as started", c, grace)
+			m.started(c)
+		}
+	})
+}
+
+// readReports posts the first few lines of a readiness pipe, and reads on so
+// that a talkative writer is neither blocked nor killed.
+func (m *master) readReports(pipe *os.File, report func(line string)) {
+	lines := bufio.NewScanner(pipe)
+	for n := 0; n < 8 && lines.Scan(); n++ {
+		if line := strings.TrimSpace(lines.Text()); line == handoff.Starting || line == handoff.Ready {
+			m.events <- func() { report(line) }
+		}
+	}
+	_, _ = io.Copy(io.Discard, pipe)
+}
+
+// retire asks a child to finish its work.
+func (m *master) retire(c *child) {
+	switch {
+	case c.retired:
+	case c.id < 0:
+		m.terminate(c, fastStopGrace)
+	default:
+		m.terminate(c, c.gen.ShutdownTimeout)
+	}
+}
+
+// terminate sends SIGTERM, and SIGKILL after limit unless that is zero. A pid
+// stays its child's until reap, so neither can reach a stranger.
+func (m *master) terminate(c *child, limit time.Duration) {
+	c.retired = true
+	_ = unix.Kill(c.pid, unix.SIGTERM)
+	if limit == 0 {
+		return
+	}
+	m.after(limit, func() {
+		if m.children[c.pid] == c {
+			m.log.printf(levelWarn, "%s is still running after %v: killing it", c, limit)
+			_ = unix.Kill(c.pid, unix.SIGKILL)
+		}
+	})
+}
+
+// reap collects every child that has ended, including the orphans that pid 1
+// inherits.
+func (m *master) reap() {
+	for {
+		var status unix.WaitStatus
+		pid, err := unix.Wait4(-1, &status, unix.WNOHANG, nil)
+		switch c := m.children[pid]; {
+		case errors.Is(err, unix.EINTR):
+		case pid <= 0:
+			return
+		case c != nil:
+			delete(m.children, pid)
+			if c.id >= 0 || c.retired {
+				_ = unix.Kill(-pid, unix.SIGKILL) // what it left behind may hold the listeners
+			}
+			closeAll(c.pipes...)
+			m.exited(c, exit(status))
+		case m.successor != nil && pid == m.successor.pid:
+			m.successorExited(exit(status))
+		}
+	}
+}
+
+func fcntl(fd uintptr, cmd, arg int) error {
+	_, err := unix.FcntlInt(fd, cmd, arg)
+	return os.NewSyscallError("fcntl", err)
+}
+
+// closeAll takes nil for a file that was never opened.
+func closeAll(files ...*os.File) {
+	for _, f := range files {
+		if f != nil {
+			f.Close()
+		}
+	}
+}

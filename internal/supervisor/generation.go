@@ -1,0 +1,213 @@
+//go:build linux
+
+package supervisor
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// A worker that lived this long has not "kept dying".
+	steadyAfter = 2 * time.Second
+	firstDelay  = 100 * time.Millisecond
+	maxDelay    = 5 * time.Second
+)
+
+type generation struct {
+	*plan
+	init    *child // while init_command runs
+	slots   []slot // by worker id
+	standby bool   // its workers were retired by WINCH
+
+	// These two are used only while it is pending.
+	logs []sink
+	undo []func()
+}
+
+type slot struct {
+	worker *child        // nil while it waits for a restart
+	delay  time.Duration // before the next restart, if this worker dies young
+}
+
+// begin makes p the pending generation.
+func (m *master) begin(p *plan) {
+	g := &generation{plan: p, slots: make([]slot, p.workers)}
+	m.pending = g
+	err := m.prepare(g)
+	m.legacy.closeUnused()
+	switch {
+	case err != nil:
+	case g.InitCommand != nil:
+		g.init, err = m.startInit(g)
+	default:
+		err = m.startWorkers(g)
+	}
+	if err != nil {
+		m.fail(err)
+	}
+}
+
+// prepare gets all that g's processes need. Zones come first, so that a second
+// master hears of the zone and not of the port.
+func (m *master) prepare(g *generation) (err error) {
+	if g.logs, err = openSinks(g.ErrorLogs); err != nil {
+		return err
+	}
+	dir := m.legacy.Dir
+	if m.current != nil {
+		dir = m.current.dir
+	} else {
+		m.log.use(g.logs)
+		g.logs = nil
+	}
+	if dir != "" && dir != g.dir {
+		return fmt.Errorf("shm_dir cannot change from %s to %s while the zones are in use (stop and start the master)", dir, g.dir)
+	}
+	g.report(m.log)
+	if err := g.findPrograms(m.binary); err != nil {
+		return err
+	}
+	for _, want := range g.Zones {
+		if err := m.prepareZone(g, want); err != nil {
+			return err
+		}
+	}
+	if err := m.writePidFiles(g); err != nil {
+		return err
+	}
+	return m.openListeners(g)
+}
+
+func (m *master) startWorkers(g *generation) (err error) {
+	for id := range g.slots {
+		if g.slots[id].worker, err = m.startWorker(g, id); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// started notes that a worker is ready, or counts as such.
+func (m *master) started(c *child) {
+	c.ready = true
+	g := c.gen
+	if g != m.pending || slices.ContainsFunc(g.slots, func(s slot) bool { return !s.worker.ready }) {
+		return
+	}
+	// A worker's exit may be waiting behind the event that led here.
+	if m.reap(); g != m.pending {
+		return
+	}
+	if err := m.resizeZones(g); err != nil {
+		m.fail(err)
+		return
+	}
+	m.commit(g)
+}
+
+// commit cannot fail.
+func (m *master) commit(g *generation) {
+	old := m.current
+	m.current, m.pending = g, nil
+	if old != nil {
+		m.log.use(g.logs)
+		m.retireAll(old)
+	}
+	g.logs, g.undo = nil, nil
+	var names, addresses []string
+	for _, want := range g.Zones {
+		m.zones[want.Name].commit(want)
+		names = append(names, want.Name)
+	}
+	for _, l := range g.Listen {
+		addresses = append(addresses, address(l))
+	}
+	m.sweep()
+	summary := fmt.Sprintf("workers: %d; zones: %s; listening on %s", g.workers, strings.Join(names, ", "), strings.Join(addresses, ", "))
+	m.log.printf(levelNotice, "ready: %s", summary)
+	m.notify("READY=1\nSTATUS=" + printable(summary))
+	if old == nil {
+		m.log.endStartup(g.Daemon)
+		m.legacy.reportReady()
+	}
+}
+
+// fail abandons a start or a reload.
+func (m *master) fail(err error) {
+	if m.current == nil {
+		m.log.printf(levelEmerg, "%v", err)
+		m.status = 1
+		m.stop(m.legacy.upgrading()) // only then may clients be expected already
+		return
+	}
+	if g := m.pending; g != nil {
+		m.pending = nil
+		g.undoGrants()
+		closeSinks(g.logs)
+		m.retireAll(g)
+		m.sweep()
+	}
+	m.log.printf(levelEmerg, "reload failed, and the running configuration stays: %v", err)
+	m.notify("READY=1\nSTATUS=" + printable("reload failed: "+err.Error()))
+}
+
+func (g *generation) undoGrants() {
+	for _, undo := range g.undo {
+		undo()
+	}
+	g.undo = nil
+}
+
+func (m *master) retireAll(g *generation) {
+	for _, c := range m.children {
+		if c.gen == g {
+			m.retire(c)
+		}
+	}
+}
+
+// exited deals with the end of a worker or of init_command.
+func (m *master) exited(c *child, how exit) {
+	g := c.gen
+	switch {
+	case c.retired:
+		m.log.printf(levelInfo, "%s %s", c, how)
+		m.sweep()
+	case c == g.init && how.ok():
+		g.init = nil
+		if err := m.startWorkers(g); err != nil {
+			m.fail(err)
+		}
+	case c == g.init:
+		m.fail(fmt.Errorf("%s %s", c, how))
+	case g == m.pending:
+		m.fail(fmt.Errorf("%s %s while starting", c, how))
+	default:
+		if time.Since(c.born) >= steadyAfter {
+			g.slots[c.id].delay = 0
+		}
+		m.restart(g, c.id, fmt.Sprintf("%s %s", c, how))
+	}
+}
+
+// restart fills a slot of the current generation again, after its back-off.
+func (m *master) restart(g *generation, id int, why string) {
+	s := &g.slots[id]
+	delay := s.delay
+	*s = slot{delay: min(max(2*delay, firstDelay), maxDelay)}
+	m.log.printf(levelAlert, "%s; restarting it in %v", why, delay)
+	m.after(delay, func() { m.fill(g, id) })
+}
+
+func (m *master) fill(g *generation, id int) {
+	if g != m.current || g.standby || g.slots[id].worker != nil {
+		return
+	}
+	var err error
+	if g.slots[id].worker, err = m.startWorker(g, id); err != nil {
+		m.restart(g, id, err.Error())
+	}
+}

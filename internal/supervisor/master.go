@@ -1,0 +1,203 @@
+//go:build linux
+
+// Package supervisor is shdict-master: it owns zones and sockets, and keeps
+// workers running on them.
+//
+// A plan is a configuration resolved against the machine. A generation is a
+// plan with its workers. At most one generation is current and one is pending;
+// retired ones last until their last worker exits.
+//
+//	prepare ──> init_command ──> workers ready ──> resize ──> current
+//	   └─────────────┴────────────────┴──────────────┴──────> abandoned
+//
+// A start is a reload with no current generation. All that cannot be undone
+// comes last. Zones, sockets and pid files belong to the master and not to a
+// generation: sweep releases those that no generation needs.
+//
+// One goroutine owns all of this, and reaps every child. Timers and pipes reach
+// it by posting a function, which must check that its moment has not passed.
+package supervisor
+
+import (
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
+	"slices"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/internal/config"
+)
+
+type master struct {
+	flags  flags
+	binary binary
+	log    *logger
+	legacy *legacy
+	events chan func()
+
+	current, pending *generation
+	children         map[int]*child
+	successor        *successor
+	postponed        []syscall.Signal // until no generation is pending
+	stopping         bool
+	status           int
+
+	zones       map[string]*zone
+	listeners   map[config.Listen]*listener
+	socketFiles []string // of closed listeners, which others may still have open
+	pidFiles    map[string]*pidFile
+}
+
+// run is the master's life, and returns its exit status.
+func run(f flags, b binary, log *logger, from *legacy, p *plan) int {
+	// A child's parent-death signal follows the thread that forked it.
+	runtime.LockOSThread()
+	m := &master{
+		flags: f, binary: b, log: log, legacy: from, events: make(chan func()),
+		children: map[int]*child{}, zones: map[string]*zone{},
+		listeners: map[config.Listen]*listener{}, pidFiles: map[string]*pidFile{},
+	}
+	// Each has a channel of its own, so that a flood of one loses no other.
+	orders, stops, exits := make(chan os.Signal, 64), make(chan os.Signal, 8), make(chan os.Signal, 1)
+	signal.Notify(orders, unix.SIGHUP, unix.SIGUSR1, unix.SIGUSR2, unix.SIGWINCH)
+	signal.Notify(stops, unix.SIGTERM, unix.SIGINT, unix.SIGQUIT)
+	signal.Notify(exits, unix.SIGCHLD)
+	// A log reader that goes away must not end the master. Ignoring the signal
+	// would do, but the workers would inherit that.
+	signal.Notify(make(chan os.Signal, 1), unix.SIGPIPE)
+
+	m.begin(p)
+	for !m.stopping || len(m.children) > 0 {
+		select {
+		case sig := <-orders:
+			m.obey(sig.(syscall.Signal))
+		case sig := <-stops:
+			m.log.printf(levelNotice, "%s received: stopping", unix.SignalName(sig.(syscall.Signal)))
+			m.stop(sig == unix.SIGQUIT)
+		case <-exits:
+			m.reap()
+		case event := <-m.events:
+			event()
+		}
+		for m.pending == nil && len(m.postponed) > 0 {
+			sig := m.postponed[0]
+			m.postponed = m.postponed[1:]
+			m.obey(sig)
+		}
+	}
+	m.sweep()
+	m.log.printf(levelNotice, "exit")
+	return m.status
+}
+
+// after runs event on the master's goroutine.
+func (m *master) after(d time.Duration, event func()) {
+	time.AfterFunc(d, func() { m.events <- event })
+}
+
+func (m *master) obey(sig syscall.Signal) {
+	switch {
+	case sig == unix.SIGUSR1:
+		m.log.reopen()
+	case m.stopping:
+	case m.pending != nil:
+		if !slices.Contains(m.postponed, sig) {
+			m.postponed = append(m.postponed, sig)
+		}
+		if c := m.pending.init; c != nil && sig != unix.SIGWINCH {
+			m.log.printf(levelWarn, "%s waits for %s to finish", unix.SignalName(sig), c)
+		}
+	case sig == unix.SIGHUP && m.successor != nil:
+		m.resume()
+	case sig == unix.SIGHUP:
+		m.reload()
+	case sig == unix.SIGUSR2:
+		if err := m.upgrade(); err != nil {
+			m.log.printf(levelError, "upgrade failed: %v", err)
+		}
+	case sig == unix.SIGWINCH:
+		m.standBy()
+	}
+}
+
+func (m *master) reload() {
+	m.log.printf(levelNotice, "reloading %s", m.current.Path)
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // this clock always exists
+	m.notify(fmt.Sprintf("RELOADING=1\nMONOTONIC_USEC=%d", now.Nano()/1000))
+	p, err := loadPlan(m.flags)
+	if err != nil {
+		m.fail(err)
+		return
+	}
+	m.begin(p)
+}
+
+// stop may be called again, to make a graceful stop a fast one.
+func (m *master) stop(graceful bool) {
+	if !m.stopping {
+		if m.successor != nil {
+			m.notify(fmt.Sprintf("MAINPID=%d", m.successor.pid))
+		} else {
+			m.notify("STOPPING=1")
+		}
+	}
+	m.stopping = true
+	if m.pending != nil {
+		m.pending.undoGrants()
+	}
+	m.current, m.pending = nil, nil
+	m.sweepListeners()
+	for _, c := range m.children {
+		if graceful {
+			m.retire(c)
+		} else {
+			m.terminate(c, fastStopGrace)
+		}
+	}
+}
+
+// sweep releases what no generation needs. A zone is needed until the last
+// process that was given it has gone.
+func (m *master) sweep() {
+	m.sweepListeners()
+	m.socketFiles = slices.DeleteFunc(m.socketFiles, func(path string) bool { return removeDeadSocket(path) })
+
+	users := m.active()
+	for _, c := range m.children {
+		if !slices.Contains(users, c.gen) {
+			users = append(users, c.gen)
+		}
+	}
+	for name, z := range m.zones {
+		if !slices.ContainsFunc(users, func(g *generation) bool { return g.declares(name) }) {
+			delete(m.zones, name)
+			if err := z.release(); err != nil {
+				m.log.printf(levelError, "zone %q is left in place, for the next master to adopt: %v", name, err)
+				if m.stopping {
+					m.status = 1
+				}
+			}
+		}
+	}
+
+	// Scripts take a pid file's end for the master's.
+	if m.stopping && len(m.children) > 0 {
+		return
+	}
+	for path, f := range m.pidFiles {
+		if !slices.ContainsFunc(m.active(), func(g *generation) bool { return slices.Contains(g.pidPaths(), path) }) {
+			delete(m.pidFiles, path)
+			f.remove()
+		}
+	}
+}
+
+// active returns the current and the pending generation, where there is one.
+func (m *master) active() []*generation {
+	return slices.DeleteFunc([]*generation{m.current, m.pending}, func(g *generation) bool { return g == nil })
+}

@@ -94,11 +94,14 @@ func (e *entryLine) expiry() (time.Time, error) {
 		return time.Time{}, errors.New(`give "expires" or "ttl", not both`)
 	case e.expires.given():
 		text, _ := e.expires.text() // what is not text does not parse
-		t, err := time.Parse(time.RFC3339, text)
-		if err != nil {
-			return t, fmt.Errorf(`expires: %s is not a time with its zone, such as "2030-01-02T15:04:05Z"`, e.expires)
+		// Databases and date(1) write a space for the T, and shorter offsets.
+		text = strings.Replace(strings.ToUpper(text), " ", "T", 1)
+		for _, offset := range []string{"Z07:00", "Z0700", "Z07", " Z07:00", " Z0700"} {
+			if t, err := time.Parse("2006-01-02T15:04:05"+offset, text); err == nil {
+				return t, nil
+			}
 		}
-		return t, nil
+		return time.Time{}, fmt.Errorf(`expires: %s is not a time with its zone, such as "2030-01-02T15:04:05Z"`, e.expires)
 	case e.ttl.given():
 		seconds, err := strconv.ParseFloat(string(e.ttl), 64)
 		if err != nil || seconds < 0 || seconds > 9e9 { // a Duration ends at 9.2e9
@@ -170,7 +173,7 @@ func ParseNumber(s string) (float64, error) {
 	switch {
 	case errors.Is(err, strconv.ErrRange):
 		return 0, fmt.Errorf("the number %s is out of range", raw(s))
-	case err != nil:
+	case err != nil || strings.Contains(s, "_"):
 		return 0, fmt.Errorf("%s is not a number", excerpt(s))
 	}
 	if abs := math.Abs(f); abs >= 1<<53 {

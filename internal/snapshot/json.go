@@ -35,10 +35,18 @@ func checkSyntax(line []byte) error {
 		return nil
 	}
 	err := json.Unmarshal(line, new(struct{}))
-	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok && int(syntax.Offset) < len(line) {
-		return fmt.Errorf("invalid JSON at %s: %w", excerpt(string(line[syntax.Offset-1:])), err)
+	syntax, ok := errors.AsType[*json.SyntaxError](err)
+	if !ok || int(syntax.Offset) >= len(line) && line[len(line)-1] != '}' {
+		return fmt.Errorf("invalid JSON, cut off or damaged: %w", err)
 	}
-	return fmt.Errorf("invalid JSON, cut off or damaged: %w", err)
+	before, at := string(line[:syntax.Offset-1]), string(line[syntax.Offset-1:])
+	switch {
+	case strings.HasPrefix(at, "NaN"), strings.HasPrefix(at, "Infinity"): // as Python writes them
+		err = errors.New(`write {"number":"NaN"}, {"number":"Infinity"} or {"number":"-Infinity"}`)
+	case strings.HasSuffix(strings.TrimRight(before, space), ",") && (at[0] == '}' || at[0] == ']'):
+		err = errors.New("a comma with nothing after it")
+	}
+	return fmt.Errorf("invalid JSON at %s: %w", excerpt(at), err)
 }
 
 // cut splits off the value that text starts with, and the comma or colon after it.

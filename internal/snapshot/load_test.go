@@ -3,8 +3,10 @@ package snapshot
 import (
 	"fmt"
 	"io"
+	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/text/encoding/unicode"
 
@@ -51,13 +53,28 @@ func TestLessCommonForms(t *testing.T) {
 	wantContents(t, d, map[string]string{"42": `list "a,:]" -0`, "pair": `"🐕�\\ud800" flags=3`, "big": "1e+23", "nan": "NaN:7ff8000000000001"})
 }
 
+func TestTimesAsProgramsWriteThem(t *testing.T) {
+	want := time.Date(2200, 1, 2, 3, 4, 5, 0, time.UTC)
+	for _, text := range []string{
+		"2200-01-02T03:04:05Z", "2200-01-02t03:04:05.000z", "2200-01-02 03:04:05+00", "2200-01-02 08:34:05+05:30",
+		"2200-01-01T22:04:05-0500", "2200-01-02 04:04:05 +0100",
+	} {
+		got, err := (&entryLine{expires: raw(`"` + text + `"`)}).expiry()
+		if err != nil || !got.Equal(want) {
+			t.Errorf("%s: got %v, %v", text, got, err)
+		}
+	}
+}
+
 var badLines = map[string]string{
 	`Jim,8`:                              "not a JSON object",
 	`[{"key":"a","value":1}]`:            "a JSON array",
 	`{`:                                  "jq -c",
 	`{"key":"a","val`:                    "cut off",
 	`{'key':'a'}`:                        `invalid JSON at "'key'`,
-	`{"key":"a","value":NaN}`:            `invalid JSON at "NaN}"`,
+	`{"key":"a","value":NaN}`:            `invalid JSON at "NaN}": write {"number":"NaN"}`,
+	`{"key":"a","value":1,}`:             "a comma with nothing after it",
+	`{"key":"a","value":-Infinity}`:      `{"number":"-Infinity"}`,
 	`{"key":"a","value":1} {}`:           "invalid JSON",
 	"{\"key\":\"caf\xe9\",\"value\":1}":  "not UTF-8",
 	"\x00\x00":                           "a zero byte",
@@ -132,6 +149,7 @@ func (b endless) Read(p []byte) (int, error) {
 
 func TestEndlessInputIsRefused(t *testing.T) {
 	wantError(t, source{name: "f", maxLine: 1 << 20}.each(endless('{'), nil), "f:1: the line is longer than 1 MiB")
+	wantError(t, stateSource("f").each(endless('['), nil), "f:1: a JSON array")
 	_, err := Load("f", endless(0), newDict(t, 64<<10), Hooks{})
 	wantError(t, err, "f:1: a zero byte")
 }
@@ -216,4 +234,38 @@ func FuzzRead(f *testing.F) {
 			t.Fatalf("malformed error %q", err)
 		}
 	})
+}
+
+func liveHeap() int64 {
+	var m runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&m)
+	return int64(m.HeapAlloc)
+}
+
+// The file is 8 MB, and comes through a pipe, which Load cannot read twice.
+func TestMemoryDoesNotFollowTheFile(t *testing.T) {
+	const n = 4000
+	from, to := newDict(t, 16<<20), newDict(t, 16<<20)
+	for i := range n {
+		must(t, from.SafeSet(fmt.Sprint(i), dict.String(strings.Repeat("v", 2000))))
+	}
+	before := liveHeap()
+	measure := func(done int) {
+		if done != n {
+			return
+		}
+		if grown := liveHeap() - before; grown > 2<<20 {
+			t.Errorf("%d bytes are held at the last entry", grown)
+		}
+	}
+	r, w := io.Pipe()
+	go func() {
+		_, err := Dump(w, from, "", measure)
+		w.CloseWithError(err)
+	}()
+	report, err := Load("pipe", r, to, Hooks{Progress: func(done, _ int) { measure(done) }})
+	if err != nil || report.Stored != n {
+		t.Errorf("report %+v, %v", report, err)
+	}
 }

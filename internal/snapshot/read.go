@@ -70,7 +70,11 @@ func (rd *reader) nextLine() ([]byte, error) {
 			case int64(len(rd.buf)+len(part)) > rd.maxLine:
 				return nil, fmt.Errorf("the line is longer than %d MiB, more than any entry of this zone needs", rd.maxLine>>20)
 			}
+			first := len(rd.buf) == 0
 			rd.buf = append(rd.buf, part...)
+			if start := bytes.TrimSpace(part); first && more && len(start) > 0 && start[0] != '{' {
+				return nil, checkSyntax(start) // a file of another kind may be one huge line
+			}
 		}
 		if line := bytes.TrimSpace(rd.buf); len(line) > 0 {
 			rd.used = true

@@ -6,14 +6,17 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/testenv"
 )
 
 // TestMain lets the test binary be a saver that stalls or runs out of room.
@@ -196,5 +199,38 @@ func TestSmallerZoneGetsThePinnedEntries(t *testing.T) {
 	must(t, err)
 	if stats.PinnedEntries != 20 || report != (Report{Stored: int(stats.Entries), Unfit: 500 - int(stats.Entries)}) {
 		t.Errorf("report %+v; %d entries, %d pinned", report, stats.Entries, stats.PinnedEntries)
+	}
+}
+
+func TestTimeStoppedCountsAgainstTTLs(t *testing.T) {
+	path, d := savedState(t)
+	must(t, d.SafeSet("long", dict.Number(1), dict.TTL(time.Hour)))
+	must(t, d.SafeSet("short", dict.Number(1), dict.TTL(50*time.Millisecond)))
+	_, err := Save(path, d)
+	must(t, err)
+	testenv.Eventually(t, "the short TTL to be well past", func() bool {
+		left, err := d.TTL("long")
+		return err == nil && left < time.Hour-200*time.Millisecond
+	})
+	restored := newDict(t, 64<<10)
+	_, err = Restore(path, restored)
+	must(t, err)
+	wantContents(t, restored, map[string]string{"Rex": "3", "long": "1 expires"})
+	if left, err := restored.TTL("long"); err != nil || left > time.Hour-50*time.Millisecond {
+		t.Errorf("%v left, %v", left, err)
+	}
+}
+
+func TestFullZoneIsRestoredWhole(t *testing.T) {
+	rng := rand.New(rand.NewPCG(testenv.Seed(t), 0))
+	path, full, restored := filepath.Join(t.TempDir(), "s"), newDict(t, 1<<20), newDict(t, 1<<20)
+	for i := range 4000 {
+		_, err := full.Set(fmt.Sprint(i), dict.String(strings.Repeat("v", rng.IntN(1<<rng.IntN(14)))))
+		must(t, err)
+	}
+	n, err := Save(path, full)
+	must(t, err)
+	if report, err := Restore(path, restored); err != nil || n == 4000 || report != (Report{Stored: n}) {
+		t.Errorf("saved %d entries; report %+v, %v", n, report, err)
 	}
 }

@@ -149,7 +149,7 @@ func (l *loader) rlimitNofile(_ *statement, args []string) error {
 }
 
 func (l *loader) shutdownTimeout(_ *statement, args []string) (err error) {
-	l.cfg.ShutdownTimeout, err = parseTime(args[0])
+	l.cfg.ShutdownTimeout, err = ParseTime(args[0])
 	return err
 }
 

@@ -72,9 +72,9 @@ var timeUnits = map[string]time.Duration{
 	"h": time.Hour, "m": time.Minute, "s": time.Second, "": time.Second, "ms": time.Millisecond,
 }
 
-// parseTime reads a time as nginx writes it: 30, 500ms or "1h 30m", the larger
+// ParseTime reads a time as nginx writes it: 30, 500ms or "1h 30m", the larger
 // units first.
-func parseTime(s string) (time.Duration, error) {
+func ParseTime(s string) (time.Duration, error) {
 	var total time.Duration
 	previous := time.Duration(math.MaxInt64)
 	for rest := s; ; {

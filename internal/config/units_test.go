@@ -25,12 +25,12 @@ func TestTimes(t *testing.T) {
 	for text, want := range map[string]time.Duration{
 		"0": 0, "30": 30 * time.Second, "500ms": 500 * time.Millisecond, "1h 30m": 90 * time.Minute, "1m5": 65 * time.Second, "1M1w1d": 38 * day,
 	} {
-		got, err := parseTime(text)
+		got, err := ParseTime(text)
 		must(t, err)
 		equal(t, text, got, want)
 	}
 	for _, text := range []string{"", "s", "-1s", "1s1m", "1m1m", "10sec", "1S", "300y"} {
-		_, err := parseTime(text)
+		_, err := ParseTime(text)
 		wantError(t, err, "invalid time")
 	}
 }

@@ -86,7 +86,7 @@ func (l *loader) zoneParameter(z *Zone, key, value string) (err error) {
 			return errors.New("state= names no file (write state=FILE)")
 		}
 	case "state_interval":
-		if z.StateInterval, err = parseTime(value); err == nil && z.StateInterval == 0 {
+		if z.StateInterval, err = ParseTime(value); err == nil && z.StateInterval == 0 {
 			return errors.New("state_interval= must be more than 0")
 		}
 	default:

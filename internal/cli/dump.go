@@ -1,0 +1,114 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/snapshot"
+)
+
+// A meter keeps one line of progress on a terminal. With a nil file it shows nothing.
+type meter struct {
+	file *os.File
+	last time.Time // zero: the line is clear
+}
+
+func (m *meter) show(text func() string) {
+	if m.file != nil && time.Since(m.last) >= 100*time.Millisecond {
+		m.last = time.Now()
+		fmt.Fprint(m.file, "\r", text(), clearLine)
+	}
+}
+
+func (m *meter) clear() {
+	if !m.last.IsZero() {
+		m.last = time.Time{}
+		fmt.Fprint(m.file, "\r", clearLine)
+	}
+}
+
+func (a *app) dump() *cobra.Command {
+	var prefix string
+	cmd := a.zoneCommand("dump ZONE", "Write the live entries as JSON Lines",
+		"shdict dump dogs > dogs.jsonl\nshdict dump dogs --prefix user: | shdict load users",
+		func(c call) error {
+			var m meter
+			if !a.toTerminal {
+				m.file = terminal(a.stderr)
+			}
+			n, err := snapshot.Dump(a.stdout, c.Dict, prefix, func(n int) {
+				m.show(func() string { return "dumping: " + entries(n) })
+			})
+			m.clear()
+			if err == nil && m.file != nil {
+				fmt.Fprintln(m.file, "dumped", entries(n))
+			}
+			return err
+		})
+	cmd.Flags().StringVar(&prefix, "prefix", "", "only keys that start with this `text`")
+	return cmd
+}
+
+func (a *app) load() *cobra.Command {
+	cmd := a.zoneCommand("load ZONE [FILE]", "Store the entries of a dump, or of a file written by hand",
+		"shdict load dogs dogs.jsonl\n"+`echo '{"key":"Jim","value":8,"ttl":60}' | shdict load dogs`,
+		func(c call) error {
+			name, in := "standard input", a.stdin
+			if len(c.args) > 0 && c.args[0] != "-" {
+				f, err := os.Open(c.args[0])
+				if err != nil {
+					return err
+				}
+				defer f.Close()
+				name, in = c.args[0], f
+			} else {
+				a.prompt("entries")
+			}
+			return a.loadFrom(name, in, c.Dict)
+		})
+	cmd.Long = cmd.Short + ".\nThe whole file is checked before anything is stored. An entry replaces its key.\n" +
+		"No live entry is evicted: entries that do not fit are reported, with status 2."
+	return cmd
+}
+
+func (a *app) loadFrom(name string, in io.Reader, d *dict.Dict) error {
+	const named = 10
+	m := meter{file: terminal(a.stderr)}
+	unfit := 0
+	report, err := snapshot.Load(name, in, d, snapshot.Hooks{
+		Progress: func(done, total int) {
+			m.show(func() string {
+				if total == 0 {
+					return "checking: " + entries(done)
+				}
+				return fmt.Sprintf("storing: %s %s of %s", bar(int64(done), int64(total-done), int64(total), 30), percent(done, total), entries(total))
+			})
+		},
+		Unfit: func(line int, key string) {
+			if unfit++; unfit <= named {
+				m.clear()
+				a.warn("%s:%d: no room for %.80q", name, line, key)
+			}
+		},
+	})
+	m.clear()
+	summary := "stored " + entries(report.Stored)
+	if report.Expired > 0 {
+		summary += ", skipped " + commas(report.Expired) + " that had expired"
+	}
+	switch {
+	case err != nil && report.Stored == 0:
+		return fmt.Errorf("%w; nothing was stored", err)
+	case err != nil:
+		return fmt.Errorf("%w; %s before that", err, summary)
+	case report.Unfit > 0:
+		return fmt.Errorf("%s; %s did not fit (make room, or use shdict resize, and load again)", summary, commas(report.Unfit))
+	}
+	fmt.Fprintln(a.stderr, summary)
+	return nil
+}

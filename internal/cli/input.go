@@ -1,0 +1,126 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/snapshot"
+)
+
+// parseDuration reads seconds, as OpenResty takes them, or a time with units.
+func parseDuration(s string) (time.Duration, error) {
+	d, err := time.ParseDuration(s)
+	if err != nil {
+		d, err = config.ParseTime(s) // which has days and weeks
+	}
+	if seconds, numErr := strconv.ParseFloat(s, 64); numErr == nil && seconds >= 0 && seconds <= 9e9 { // a Duration ends at 9.2e9
+		if d, err = time.Duration(math.Round(seconds*1e9)), nil; seconds > 0 {
+			d = max(d, 1) // 0 would mean never
+		}
+	}
+	if err != nil || d < 0 {
+		return 0, fmt.Errorf("invalid time %q (write seconds, such as 1.5, or units, such as 250ms, 1h30m or 7d)", s)
+	}
+	return d, nil
+}
+
+// writeFlags are the flags of the commands that store something.
+type writeFlags struct {
+	kind, ttl, flags string
+	pinned           bool
+	kinds            []string // that --type takes
+}
+
+func (w *writeFlags) addType(cmd *cobra.Command, kinds ...string) {
+	w.kinds = kinds
+	cmd.Flags().StringVar(&w.kind, "type", "string", "`kind` of value: "+strings.Join(kinds, ", "))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("type", cobra.FixedCompletions(kinds, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+func (w *writeFlags) addLifetime(cmd *cobra.Command, what string) {
+	cmd.Flags().StringVar(&w.ttl, "ttl", "", "expire "+what+" after this `time`: 1.5, 250ms, 2h")
+	cmd.Flags().BoolVar(&w.pinned, "pinned", false, "never evict "+what)
+}
+
+func (w *writeFlags) options(cmd *cobra.Command) ([]dict.Option, error) {
+	var opts []dict.Option
+	if cmd.Flags().Changed("ttl") {
+		d, err := parseDuration(w.ttl)
+		if err != nil {
+			return nil, fmt.Errorf("--ttl: %w", err)
+		}
+		opts = append(opts, dict.TTL(d))
+	}
+	if cmd.Flags().Changed("flags") {
+		n, err := strconv.ParseUint(w.flags, 10, 32)
+		if err != nil {
+			return nil, fmt.Errorf("--flags: %q is not a whole number from 0 to 4294967295", w.flags)
+		}
+		opts = append(opts, dict.Flags(uint32(n)))
+	}
+	if w.pinned {
+		opts = append(opts, dict.Pinned())
+	}
+	return opts, nil
+}
+
+// values returns the arguments after the key, as the kind that --type names.
+// With none, or only a "-" that does not follow "--", it reads standard input.
+func (a *app) values(c call, w *writeFlags) ([]dict.Value, error) {
+	kind := w.kind
+	if !slices.Contains(w.kinds, kind) {
+		return nil, fmt.Errorf("--type: %q is not one of %s", kind, strings.Join(w.kinds, ", "))
+	}
+	texts := c.args[1:]
+	if len(texts) == 0 || len(texts) == 1 && texts[0] == "-" && c.cmd.ArgsLenAtDash() < 0 {
+		text, err := a.readValue(min(c.Capacity(), dict.MaxValueLen))
+		if err != nil {
+			return nil, err
+		}
+		texts = []string{text}
+	}
+	values := make([]dict.Value, len(texts))
+	for i, text := range texts {
+		switch trimmed := strings.TrimSpace(text); {
+		case kind == "string":
+			values[i] = dict.String(text)
+		case kind == "number":
+			f, err := snapshot.ParseNumber(trimmed)
+			if err != nil {
+				return nil, err
+			}
+			values[i] = dict.Number(f)
+		case trimmed == "true" || trimmed == "false":
+			values[i] = dict.Bool(trimmed == "true")
+		default:
+			return nil, fmt.Errorf("%.40q is not true or false", text)
+		}
+	}
+	return values, nil
+}
+
+func (a *app) readValue(limit int64) (string, error) {
+	a.prompt("the value")
+	var text strings.Builder
+	n, err := io.Copy(&text, io.LimitReader(a.stdin, limit+1))
+	if err == nil && n > limit {
+		err = fmt.Errorf("%w: the value on standard input is larger than %s", dict.ErrNoMemory, size(limit))
+	}
+	return text.String(), err
+}
+
+// prompt keeps a forgotten argument from looking like a hang.
+func (a *app) prompt(what string) {
+	if terminal(a.stdin) != nil {
+		a.warn("reading %s from the terminal; end with Ctrl-D", what)
+	}
+}

@@ -9,11 +9,9 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 // runC compiles a program against the header, links it to the library and runs it.
@@ -52,9 +50,7 @@ func TestThreadsShareHandlesThatAreBeingClosed(t *testing.T) {
 func TestTheManualsCProgramRuns(t *testing.T) {
 	t.Parallel()
 	_, dir := dogs(t)
-	_, source, _ := strings.Cut(read(t, filepath.Join(testenv.Root(t), "docs", "openresty.md")), "```c\n")
-	source, _, _ = strings.Cut(source, "```")
-	if got := runC(t, dir, source); got != "Jim is a beagle\n" {
+	if got := runC(t, dir, manual(t, "c")); got != "Jim is a beagle\n" {
 		t.Fatalf("it printed %q", got)
 	}
 }

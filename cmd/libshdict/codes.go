@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"unsafe"
 
 	"github.com/shdict/shdict/dict"
 )
@@ -60,7 +59,7 @@ func failure(err error) C.int {
 // explain leaves text for shdict_strerror. A call from C stays on its thread,
 // so the text reaches the right one.
 func explain(code C.int, text string) C.int {
-	C.explain(code, (*C.char)(unsafe.Pointer(unsafe.StringData(text))), C.size_t(len(text)))
+	C.explain(code, C.CString(text))
 	return code
 }
 

@@ -8,7 +8,6 @@ import "C"
 import (
 	"math"
 	"time"
-	"unsafe"
 
 	"github.com/shdict/shdict/dict"
 )
@@ -25,7 +24,7 @@ func target(h C.shdict_handle, key *C.const_char, n C.size_t) (*dict.Dict, strin
 	case key == nil && n > 0:
 		return nil, "", invalid("the key is NULL")
 	}
-	return d, unsafe.String((*byte)(unsafe.Pointer(key)), n), C.SHDICT_OK
+	return d, stringAt(key, n), C.SHDICT_OK
 }
 
 func valueOf(v *C.const_value) (dict.Value, C.int) {
@@ -46,7 +45,7 @@ func valueOf(v *C.const_value) (dict.Value, C.int) {
 		if v.data == nil && v.len > 0 {
 			return dict.Value{}, invalid("the value's data is NULL")
 		}
-		return dict.String(unsafe.String((*byte)(unsafe.Pointer(v.data)), v.len)), C.SHDICT_OK
+		return dict.String(stringAt(v.data, v.len)), C.SHDICT_OK
 	}
 	return dict.Value{}, C.SHDICT_BAD_VALUE_TYPE
 }
@@ -59,52 +58,38 @@ func bufferOf(buf *C.char, size C.size_t, item *C.shdict_item) ([]byte, C.int) {
 	if buf == nil && size > 0 {
 		return nil, invalid("the buffer is NULL")
 	}
-	return unsafe.Slice((*byte)(unsafe.Pointer(buf)), min(size, dict.MaxValueLen)), C.SHDICT_OK
+	return bytesAt(buf, min(size, dict.MaxValueLen)), C.SHDICT_OK
 }
 
-// stringOf views a string value without a copy. One from GetInto is bytes inside,
-// and any other a string.
-func stringOf(v dict.Value, fromGetInto bool) string {
-	if fromGetInto {
-		b := v.Bytes()
-		return unsafe.String(unsafe.SliceData(b), len(b))
-	}
-	return v.String()
-}
-
-// deliver fills item, with a string in buf or else in a spill.
+// deliver fills item, with a string in buf or else in a spill. GetInto has put
+// one that fits there already.
 func deliver(it *dict.Item, fromGetInto bool, buf []byte, item *C.shdict_item) {
-	// Field by field: item may hold garbage, which a write barrier must not see
-	// as a pointer.
+	// Field by field, since only point may store the pointers.
 	v := &item.value
 	item.flags, item.stale = C.uint32_t(it.Flags), C.int32_t(truth(it.Stale))
 	v.boolean, v.number, v.len = 0, 0, 0
-	var data unsafe.Pointer
 	switch it.Kind() {
 	case dict.KindNumber:
-		v.kind, v.number = C.SHDICT_NUMBER, C.double(it.Number())
+		v.kind, v.number, buf = C.SHDICT_NUMBER, C.double(it.Number()), nil
 	case dict.KindBool:
-		v.kind, v.boolean = C.SHDICT_BOOLEAN, C.int32_t(truth(it.Bool()))
+		v.kind, v.boolean, buf = C.SHDICT_BOOLEAN, C.int32_t(truth(it.Bool())), nil
 	default:
-		s := stringOf(it.Value, fromGetInto)
-		if len(s) > len(buf) {
-			// C.malloc never returns nil: like Go's allocator, it ends the process.
-			spill := C.malloc(C.size_t(len(s)))
-			setPointer(&item.spill, spill)
-			buf = unsafe.Slice((*byte)(spill), len(s))
+		var data []byte
+		if fromGetInto {
+			data = it.Bytes()
+		} else {
+			data = contents(it.Value)
 		}
-		if unsafe.StringData(s) != unsafe.SliceData(buf) {
-			copy(buf, s)
+		if len(data) > len(buf) {
+			buf = cBytes(len(data))
+			point(&item.spill, buf)
 		}
-		v.kind, v.len = C.SHDICT_STRING, C.size_t(len(s))
-		data = unsafe.Pointer(unsafe.SliceData(buf))
+		if !sameStart(data, buf) {
+			copy(buf, data)
+		}
+		v.kind, v.len = C.SHDICT_STRING, C.size_t(len(data))
 	}
-	setPointer(&v.data, data)
-}
-
-// setPointer stores a C pointer in C memory, without a write barrier.
-func setPointer[P any](field *P, p unsafe.Pointer) {
-	*(*uintptr)(unsafe.Pointer(field)) = uintptr(p)
+	point(&v.data, buf)
 }
 
 // put stores a result that the caller may have declined.

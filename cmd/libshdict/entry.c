@@ -78,32 +78,17 @@ int shdict_expire(shdict_handle zone, const char *key, size_t key_len, int64_t t
     return ENTER(goExpire(zone, key, key_len, ttl_ms));
 }
 
-enum { RIGHT, LEFT };
-
-int shdict_lpush(shdict_handle zone, const char *key, size_t key_len, const shdict_value *value,
-                 int64_t ttl_ms, uint32_t opts, int64_t *length)
+int shdict_push(shdict_handle zone, const char *key, size_t key_len, const shdict_value *value,
+                int64_t ttl_ms, uint32_t opts, int64_t *length)
 {
-    return ENTER(goPush(zone, LEFT, key, key_len, value, ttl_ms, opts, length));
+    return ENTER(goPush(zone, key, key_len, value, ttl_ms, opts, length));
 }
 
-int shdict_rpush(shdict_handle zone, const char *key, size_t key_len, const shdict_value *value,
-                 int64_t ttl_ms, uint32_t opts, int64_t *length)
-{
-    return ENTER(goPush(zone, RIGHT, key, key_len, value, ttl_ms, opts, length));
-}
-
-int shdict_lpop(shdict_handle zone, const char *key, size_t key_len, uint32_t opts,
-                char *buf, size_t buf_size, shdict_item *item)
+int shdict_pop(shdict_handle zone, const char *key, size_t key_len, uint32_t opts,
+               char *buf, size_t buf_size, shdict_item *item)
 {
     item = emptied(item);
-    return ENTER(goPop(zone, LEFT, key, key_len, opts, buf, buf_size, item));
-}
-
-int shdict_rpop(shdict_handle zone, const char *key, size_t key_len, uint32_t opts,
-                char *buf, size_t buf_size, shdict_item *item)
-{
-    item = emptied(item);
-    return ENTER(goPop(zone, RIGHT, key, key_len, opts, buf, buf_size, item));
+    return ENTER(goPop(zone, key, key_len, opts, buf, buf_size, item));
 }
 
 int shdict_llen(shdict_handle zone, const char *key, size_t key_len, int64_t *length)

@@ -8,7 +8,6 @@ import "C"
 import (
 	"slices"
 	"sync/atomic"
-	"unsafe"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/shm"
@@ -77,7 +76,7 @@ func attachOptions(given *C.const_options, size C.size_t) ([]shm.Option, C.int) 
 		if size < C.sizeof_shdict_options || size > maxStruct {
 			return nil, invalid("%d is not the size of a shdict_options", size)
 		}
-		newer := unsafe.Slice((*byte)(unsafe.Pointer(given)), size)[C.sizeof_shdict_options:]
+		newer := bytesAt(given, size)[C.sizeof_shdict_options:]
 		if slices.ContainsFunc(newer, func(b byte) bool { return b != 0 }) {
 			return nil, invalid("shdict_options sets a field that this version of the library lacks")
 		}
@@ -94,11 +93,7 @@ func attachOptions(given *C.const_options, size C.size_t) ([]shm.Option, C.int) 
 	}
 	dir := C.GoString(o.dir)
 	if dir == "" {
-		// Go copied the environment that the process started with. The host
-		// may have set the variable since, as nginx's env directive does.
-		name := C.CString("SHDICT_DIR")
-		defer C.free(unsafe.Pointer(name))
-		dir = C.GoString(C.getenv(name))
+		dir = C.GoString(C.host_zone_dir())
 	}
 	if dir != "" {
 		opts = append(opts, shm.Dir(dir))

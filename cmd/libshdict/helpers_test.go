@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -69,6 +70,17 @@ func read(t *testing.T, path string) string {
 func fixture(t *testing.T, name string) string {
 	t.Helper()
 	return read(t, filepath.Join(testenv.Root(t), "testdata", "libshdict", name))
+}
+
+// manual returns the first block of code in a language from the manual's page.
+func manual(t *testing.T, language string) string {
+	t.Helper()
+	_, rest, _ := strings.Cut(read(t, filepath.Join(testenv.Root(t), "docs", "openresty.md")), "```"+language+"\n")
+	code, _, found := strings.Cut(rest, "```")
+	if !found {
+		t.Fatalf("the manual has no block of %s", language)
+	}
+	return code
 }
 
 // create makes a zone that must be whole when the test ends.

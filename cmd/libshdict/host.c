@@ -44,6 +44,12 @@ __attribute__((constructor)) static void after_runtime(void)
 }
 
 /*
+ * Go sees only the environment that the process started with. The host may have
+ * set the variable since, as nginx's env directive does.
+ */
+const char *host_zone_dir(void) { return getenv("SHDICT_DIR"); }
+
+/*
  * Package syscall raises the soft limit to one below the hard one, which breaks
  * a host that uses select. Any other limit is the host's own doing, and stays.
  */

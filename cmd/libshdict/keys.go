@@ -163,7 +163,7 @@ func goExpire(h C.shdict_handle, key *C.const_char, keyLen C.size_t, ttl C.int64
 }
 
 //export goPush
-func goPush(h C.shdict_handle, left C.int, key *C.const_char, keyLen C.size_t, value *C.const_value, ttl C.int64_t, opts C.uint32_t, length *C.int64_t) C.int {
+func goPush(h C.shdict_handle, key *C.const_char, keyLen C.size_t, value *C.const_value, ttl C.int64_t, opts C.uint32_t, length *C.int64_t) C.int {
 	d, k, rc := target(h, key, keyLen)
 	if rc != C.SHDICT_OK {
 		return rc
@@ -172,14 +172,14 @@ func goPush(h C.shdict_handle, left C.int, key *C.const_char, keyLen C.size_t, v
 	if rc != C.SHDICT_OK {
 		return rc
 	}
-	if opts&^C.SHDICT_PINNED != 0 {
-		return badOpts("a push", opts)
+	if opts&^(C.SHDICT_FRONT|C.SHDICT_PINNED) != 0 {
+		return badOpts("shdict_push", opts)
 	}
 	var room optionList
 	list := room.of(ttl, 0, opts)
 	var n int
 	var err error
-	if left != 0 {
+	if opts&C.SHDICT_FRONT != 0 {
 		n, err = d.LPush(k, v, list...)
 	} else {
 		n, err = d.RPush(k, v, list...)
@@ -188,7 +188,7 @@ func goPush(h C.shdict_handle, left C.int, key *C.const_char, keyLen C.size_t, v
 }
 
 //export goPop
-func goPop(h C.shdict_handle, left C.int, key *C.const_char, keyLen C.size_t, opts C.uint32_t, buf *C.char, size C.size_t, item *C.shdict_item) C.int {
+func goPop(h C.shdict_handle, key *C.const_char, keyLen C.size_t, opts C.uint32_t, buf *C.char, size C.size_t, item *C.shdict_item) C.int {
 	d, k, rc := target(h, key, keyLen)
 	if rc != C.SHDICT_OK {
 		return rc
@@ -197,12 +197,12 @@ func goPop(h C.shdict_handle, left C.int, key *C.const_char, keyLen C.size_t, op
 	if rc != C.SHDICT_OK {
 		return rc
 	}
-	if opts != 0 {
-		return badOpts("a pop", opts)
+	if opts&^C.SHDICT_FRONT != 0 {
+		return badOpts("shdict_pop", opts)
 	}
 	var it dict.Item
 	var err error
-	if left != 0 {
+	if opts&C.SHDICT_FRONT != 0 {
 		it.Value, err = d.LPop(k)
 	} else {
 		it.Value, err = d.RPop(k)

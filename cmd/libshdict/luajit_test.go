@@ -25,7 +25,7 @@ func luajit(t *testing.T, dir, script string, args ...string) *exec.Cmd {
 
 func TestTheModuleInPlainLuaJIT(t *testing.T) {
 	t.Parallel()
-	for _, name := range []string{"cas", "memory", "sizes", "expiry", "attach", "fork", "compiled"} {
+	for _, name := range []string{"cas", "memory", "sizes", "expiry", "attach", "fork", "compiled", "crossings", "finalizers"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			_, dir := dogs(t)
@@ -33,6 +33,14 @@ func TestTheModuleInPlainLuaJIT(t *testing.T) {
 			output(t, luajit(t, dir, fixture(t, "module.lua"), name))
 		})
 	}
+}
+
+func TestTheRuntimeStaysSmallOnALargeMachine(t *testing.T) {
+	t.Parallel()
+	_, dir := dogs(t)
+	cmd := luajit(t, dir, fixture(t, "module.lua"), "footprint")
+	cmd.Env = append(cmd.Env, "GOMAXPROCS=192")
+	output(t, cmd)
 }
 
 func TestStatsAreGos(t *testing.T) {

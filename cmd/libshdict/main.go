@@ -17,11 +17,7 @@ import (
 	"runtime/debug"
 )
 
-func init() {
-	C.host_restore_file_limit()
-	// Next to nothing stays live, so this sets the heap's floor: 1 MB for 4.
-	debug.SetGCPercent(25)
-}
+func init() { C.host_restore_file_limit() }
 
 //export goLimitThreads
 func goLimitThreads(n C.int) C.int {
@@ -31,6 +27,9 @@ func goLimitThreads(n C.int) C.int {
 	// A thread keeps its P between calls only while another P is idle. Without
 	// the spare one the runtime would take it back, and wake a thread to do so.
 	runtime.GOMAXPROCS(min(int(n), runtime.NumCPU()) + 1)
+	// Next to nothing stays live, so this sets the heap's floor: 1 MB for 4. Any
+	// sooner, it could start a collection with a thread for every CPU.
+	debug.SetGCPercent(25)
 	return C.SHDICT_OK
 }
 

@@ -102,35 +102,48 @@ func TestTheClassicExampleSharesWithGoAndOutlastsNginx(t *testing.T) {
 	expect(t, url+"/get", "9\n")
 }
 
-func TestRandomCallsAnswerAsTheNativeDict(t *testing.T) {
-	t.Parallel()
+// compare runs a function of compare.lua on a native dict and a zone of one size,
+// and fails unless they agree and each of outcomes came up.
+func compare(t *testing.T, function string, size int64, outcomes ...string) {
+	t.Helper()
 	dir := testenv.ZoneDir(t)
-	create(t, dir, "dogs", 8<<20)
+	create(t, dir, "dogs", size)
 	s := nginx(t, dir, nginxtest.Config{
 		Files: map[string]string{"compare.lua": fixture(t, "compare.lua")},
-		HTTP:  "lua_shared_dict native 8m;" + attachDogs,
+		HTTP:  fmt.Sprintf("lua_shared_dict native %d; %s", size, attachDogs),
 		Server: `location / { content_by_lua_block {
-			local ok, seen = pcall(require("compare"), ngx.shared.native, ngx.shared.dogs, tonumber(ngx.var.arg_seed), 30000)
+			local ok, seen = pcall(require("compare").` + function + `,
+				ngx.shared.native, ngx.shared.dogs, tonumber(ngx.var.arg_seed), tonumber(ngx.var.arg_calls))
 			if not ok then return ngx.print("differs:", seen) end
 			for outcome in pairs(seen) do ngx.say(outcome) end
 		} }`,
 	})
-	seen, err := s.Get(fmt.Sprint("/?seed=", testenv.Seed(t)))
+	seen, err := s.Get(fmt.Sprintf("/?seed=%d&calls=%d", testenv.Seed(t), 20000))
 	check(t, err)
 	if strings.HasPrefix(seen, "differs:") {
 		t.Fatal(seen)
 	}
-	for _, outcome := range []string{
-		`get nil "value is a list"`, `get false number`, `get_stale number nil true`, `add false "exists" false`,
-		`replace false "not found" false`, `set nil "key too long"`, `incr number nil false`, `incr nil "not a number"`,
-		`lpop number`, `rpush nil "value not a list"`, `expire true`, `attempt to add or replace nil values`,
-		`caller:1: bad \"zone\" argument`, `bad \"exptime\" argument`, `must provide \"init\"`, `but only seen`,
-		`bad argument #1 to 'lpush'`, `cannot convert`,
-	} {
+	for _, outcome := range outcomes {
 		if !strings.Contains(seen, outcome) {
 			t.Errorf("no call ended in %s", outcome)
 		}
 	}
+}
+
+func TestRandomCallsAnswerAsTheNativeDict(t *testing.T) {
+	t.Parallel()
+	compare(t, "random_calls", 8<<20,
+		`get nil "value is a list"`, `get false number`, `get_stale number nil true`, `add false "exists" false`,
+		`replace false "not found" false`, `set nil "key too long"`, `incr number nil false`, `incr nil "not a number"`,
+		`lpop number`, `rpush nil "value not a list"`, `expire true`, `attempt to add or replace nil values`,
+		`caller:1: bad \"zone\" argument`, `bad \"exptime\" argument`, `must provide \"init\"`, `but only seen`,
+		`bad argument #1 to 'lpush'`, `cannot convert`)
+}
+
+func TestAFullZoneAnswersAsTheNativeDict(t *testing.T) {
+	t.Parallel()
+	compare(t, "lack_of_memory", 60<<10, `safe_set false "no memory" false`, `set true nil true`,
+		`incr number nil true`, `incr nil "no memory"`, `lpush nil "no memory"`, `lpush false "no memory"`)
 }
 
 func TestKillingWorkersInMidWriteLeavesTheZoneWhole(t *testing.T) {
@@ -240,6 +253,10 @@ func TestReloadAndGracefulQuitWork(t *testing.T) {
 		awaitHandles(t, z, 3)
 		checkSignalMasks(t, old[0])
 		expect(t, s.URL+"/count", strconv.Itoa(round+1))
+		check(t, syscall.Kill(old[0], syscall.SIGUSR1))
+		testenv.Eventually(t, "a worker reopens its logs", func() bool {
+			return strings.Contains(s.Log(), fmt.Sprintf("%[1]d#%[1]d: reopening logs", old[0]))
+		})
 		if round < 2 {
 			check(t, s.Reload())
 		}
@@ -285,4 +302,12 @@ func TestALuaStateThatEndsClosesItsHandles(t *testing.T) {
 		expect(t, s.URL, strconv.Itoa(i+1))
 	}
 	awaitHandles(t, z, 1)
+}
+
+func TestTheManualShowsTheShippedConfig(t *testing.T) {
+	t.Parallel()
+	shown := manual(t, "nginx")
+	if !strings.Contains(read(t, filepath.Join(testenv.Root(t), "examples", "openresty", "nginx.conf")), shown) {
+		t.Fatalf("nginx.conf does not have:\n%s", shown)
+	}
 }

@@ -18,8 +18,11 @@ extern int host_forked;
 
 void host_restore_file_limit(void);
 
-/* Keeps a copy of text as the calling thread's explanation of code. */
-void explain(int code, const char *text, size_t len);
+/* $SHDICT_DIR as it is now, or NULL. */
+const char *host_zone_dir(void);
+
+/* Takes text, from malloc, as the calling thread's explanation of code. */
+void explain(int code, char *text);
 
 #pragma GCC visibility pop
 

@@ -61,7 +61,8 @@ enum shdict_opt {
     SHDICT_SAFE = 1 << 3,    /* evict no live entry: SHDICT_NO_MEMORY */
     SHDICT_PINNED = 1 << 4,  /* the entry is never evicted; it still expires */
     SHDICT_INIT = 1 << 5,    /* start a missing number from init */
-    SHDICT_OWNER = 1 << 6    /* shdict_options.owner is set */
+    SHDICT_FRONT = 1 << 6,   /* at the front of a list, not its back */
+    SHDICT_OWNER = 1 << 7    /* shdict_options.owner is set */
 };
 
 enum shdict_kind {
@@ -189,17 +190,16 @@ int shdict_expire(shdict_handle zone, const char *key, size_t key_len, int64_t t
 
 /* ---- Lists of strings and numbers ---- */
 
-/* opts: SHDICT_PINNED. It and ttl_ms apply where the push creates the list. */
-int shdict_lpush(shdict_handle zone, const char *key, size_t key_len, const shdict_value *value,
-                 int64_t ttl_ms, uint32_t opts, int64_t *length);
-int shdict_rpush(shdict_handle zone, const char *key, size_t key_len, const shdict_value *value,
-                 int64_t ttl_ms, uint32_t opts, int64_t *length);
+/*
+ * opts: SHDICT_FRONT and SHDICT_PINNED. The latter and ttl_ms apply where the
+ * push creates the list. It evicts no live entry: SHDICT_NO_MEMORY.
+ */
+int shdict_push(shdict_handle zone, const char *key, size_t key_len, const shdict_value *value,
+                int64_t ttl_ms, uint32_t opts, int64_t *length);
 
-/* opts: none yet. */
-int shdict_lpop(shdict_handle zone, const char *key, size_t key_len, uint32_t opts,
-                char *buf, size_t buf_size, shdict_item *item);
-int shdict_rpop(shdict_handle zone, const char *key, size_t key_len, uint32_t opts,
-                char *buf, size_t buf_size, shdict_item *item);
+/* opts: SHDICT_FRONT. Popping the last element deletes the key. */
+int shdict_pop(shdict_handle zone, const char *key, size_t key_len, uint32_t opts,
+               char *buf, size_t buf_size, shdict_item *item);
 
 /* 0 for a missing key. */
 int shdict_llen(shdict_handle zone, const char *key, size_t key_len, int64_t *length);

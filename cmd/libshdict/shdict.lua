@@ -14,14 +14,15 @@ local ffi = require("ffi")
 local error, rawget, select, tonumber, tostring, type = error, rawget, select, tonumber, tostring, type
 local ffi_string, istype = ffi.string, ffi.istype
 
--- shdict.h, but with signed flags, as OpenResty's are, and the item flattened.
+-- shdict.h, but with signed flags, as OpenResty's are. The item is flattened, and
+-- its length split: to read 64 bits is to allocate, and so to run finalizers.
 -- A module can be loaded twice; a struct cannot be declared twice.
 if not pcall(ffi.typeof, "shdict_lua_zone") then
     ffi.cdef([[
     typedef struct { uint32_t handle; } shdict_lua_zone;
     typedef struct { int32_t kind, boolean; double number; const char *data; size_t len; } shdict_value;
     typedef struct {
-        int32_t kind, boolean; double number; const char *data; size_t len;
+        int32_t kind, boolean; double number; const char *data; uint32_t len, len_high;
         int32_t flags, stale; void *spill;
     } shdict_item;
     typedef struct { const char *data; size_t len; } shdict_key;
@@ -40,10 +41,8 @@ if not pcall(ffi.typeof, "shdict_lua_zone") then
     int shdict_cas(uint32_t, const char *, size_t, const shdict_value *, const shdict_value *, int64_t, int32_t, uint32_t);
     int shdict_ttl(uint32_t, const char *, size_t, int64_t *);
     int shdict_expire(uint32_t, const char *, size_t, int64_t);
-    int shdict_lpush(uint32_t, const char *, size_t, const shdict_value *, int64_t, uint32_t, int64_t *);
-    int shdict_rpush(uint32_t, const char *, size_t, const shdict_value *, int64_t, uint32_t, int64_t *);
-    int shdict_lpop(uint32_t, const char *, size_t, uint32_t, char *, size_t, shdict_item *);
-    int shdict_rpop(uint32_t, const char *, size_t, uint32_t, char *, size_t, shdict_item *);
+    int shdict_push(uint32_t, const char *, size_t, const shdict_value *, int64_t, uint32_t, int64_t *);
+    int shdict_pop(uint32_t, const char *, size_t, uint32_t, char *, size_t, shdict_item *);
     int shdict_llen(uint32_t, const char *, size_t, int64_t *);
     int shdict_flush_all(uint32_t);
     int shdict_flush_expired(uint32_t, int64_t, int64_t *);
@@ -55,8 +54,8 @@ if not pcall(ffi.typeof, "shdict_lua_zone") then
 end
 
 local ABI = 1
-local OK, NOT_FOUND, FORKED = 0, 1, 12
-local STALE, ADD, REPLACE, SAFE, INIT, OWNER = 1, 2, 4, 8, 32, 64
+local OK, NOT_FOUND, NO_MEMORY, FORKED = 0, 1, 3, 12
+local STALE, ADD, REPLACE, SAFE, INIT, FRONT, OWNER = 1, 2, 4, 8, 32, 64, 128
 local NIL, STRING, NUMBER, BOOLEAN = 0, 1, 2, 3
 local STATS = {
     "capacity", "shards", "lazy_lru", "entries", "expired_entries", "pinned_entries",
@@ -65,58 +64,49 @@ local STATS = {
     "attached",
 }
 local BAD_ZONE, BAD_EXPTIME = 'bad "zone" argument', 'bad "exptime" argument'
-local MAX_BUFFER = 1024 * 1024
+local MAX_BUFFER, NGINX_PAGE = 1024 * 1024, 4096
 
 local library_path = (debug.getinfo(1, "S").source:match("^@(.*/)") or "./") .. "libshdict.so"
 local lib
 
 -- Arguments and results. No method yields, so one set serves every coroutine.
+-- A finalizer may call a method too, so results are read before any allocation.
 local zone_type = ffi.typeof("shdict_lua_zone")
 local new_value, old_value, item = ffi.new("shdict_value"), ffi.new("shdict_value"), ffi.new("shdict_item")
 local int_box, count_box, number_box = ffi.new("int[1]"), ffi.new("int64_t[1]"), ffi.new("double[1]")
 local buffer_size = 4096
 local buffer = ffi.new("char[?]", buffer_size)
 
-local function strerror(rc)
-    return ffi_string(lib.shdict_strerror(rc))
-end
-
 -- The text of a failure. A forked child can do nothing about its own: that raises.
 local function reason(rc)
-    if rc == FORKED then
-        error("shdict: " .. strerror(rc), 0)
-    end
-    return strerror(rc)
+    local text = ffi_string(lib.shdict_strerror(rc))
+    if rc == FORKED then error("shdict: " .. text, 0) end
+    return text
 end
 
 -- For the methods that have no way to return a failure.
 local function must(rc)
-    if rc ~= OK then
-        error("shdict: " .. strerror(rc), 3)
-    end
+    if rc ~= OK then error("shdict: " .. reason(rc), 3) end
+end
+
+local function counted(rc)
+    if rc ~= OK then return nil, reason(rc) end
+    return tonumber(count_box[0])
 end
 
 local function handle_of(self)
     local zone = type(self) == "table" and self[1]
-    if not istype(zone_type, zone) then
-        error(BAD_ZONE, 3)
-    end
+    if not istype(zone_type, zone) then error(BAD_ZONE, 3) end
     return zone.handle
 end
 
 local function key_of(key)
     if type(key) ~= "string" then
-        if key == nil then
-            return nil, "nil key"
-        end
+        if key == nil then return nil, "nil key" end
         key = tostring(key)
     end
-    local len = #key
-    if len == 0 then
-        return nil, "empty key"
-    elseif len > 65535 then
-        return nil, "key too long"
-    end
+    if #key == 0 then return nil, "empty key" end
+    if #key > 65535 then return nil, "key too long" end
     return key
 end
 
@@ -124,27 +114,17 @@ end
 -- beyond 64 bits means never. Unlike there, less than a millisecond is one.
 local function millis(exptime)
     local ms = tonumber(exptime * 1000)
-    if ms >= 1 and ms < 2 ^ 63 then
-        return ms
-    end
+    if ms >= 1 and ms < 2 ^ 63 then return ms end
     return (ms > 0 and ms < 1) and 1 or 0
 end
 
-local function set_int(n)
-    int_box[0] = n
-end
+local function set_int(n) int_box[0] = n end
 
 -- Whatever the FFI makes an int of will do for flags; else nil and its complaint.
 local function flags_of(flags)
-    if type(flags) == "number" then
-        return flags
-    elseif not flags then
-        return 0
-    end
+    if not flags or type(flags) == "number" then return flags or 0 end
     local ok, err = pcall(set_int, flags)
-    if ok then
-        return int_box[0]
-    end
+    if ok then return int_box[0] end
     return nil, err:match("cannot convert .*") or err
 end
 
@@ -177,10 +157,8 @@ local function item_value()
     elseif kind == BOOLEAN then
         return item.boolean ~= 0
     end
-    local len = tonumber(item.len)
-    if len <= buffer_size then
-        return ffi_string(buffer, len)
-    end
+    local len = item.len
+    if len <= buffer_size then return ffi_string(buffer, len) end
     local spill = item.spill
     local value = ffi_string(spill, len)
     lib.shdict_free(spill)
@@ -197,15 +175,10 @@ dict.__index = dict
 local function read(self, key, opts)
     local handle = handle_of(self)
     local k, err = key_of(key)
-    if not k then
-        return nil, err
-    end
+    if not k then return nil, err end
     local rc = lib.shdict_get(handle, k, #k, opts, buffer, buffer_size, item)
-    if rc == NOT_FOUND then
-        return nil
-    elseif rc ~= OK then
-        return nil, reason(rc)
-    end
+    if rc == NOT_FOUND then return nil end
+    if rc ~= OK then return nil, reason(rc) end
     local flags, stale = item.flags, item.stale
     local value = item_value()
     if opts == STALE then
@@ -218,20 +191,12 @@ end
 
 local function store(self, opts, key, value, exptime, flags)
     local handle = handle_of(self)
-    if exptime and exptime < 0 then
-        error(BAD_EXPTIME, 2)
-    end
+    if exptime and exptime < 0 then error(BAD_EXPTIME, 2) end
     local k, err = key_of(key)
-    if not k then
-        return nil, err
-    end
-    if not fill(new_value, value) then
-        return nil, "bad value type"
-    end
+    if not k then return nil, err end
+    if not fill(new_value, value) then return nil, "bad value type" end
     flags, err = flags_of(flags)
-    if not flags then
-        error("bad argument #10 to 'ngx_lua_ffi_shdict_store' (" .. err .. ")")
-    end
+    if not flags then error("bad argument #10 to 'ngx_lua_ffi_shdict_store' (" .. err .. ")") end
     local rc
     local forcible = false
     if value ~= nil then
@@ -243,9 +208,7 @@ local function store(self, opts, key, value, exptime, flags)
     else
         return false, "attempt to add or replace nil values", false
     end
-    if rc ~= OK then
-        return false, reason(rc), forcible
-    end
+    if rc ~= OK then return false, reason(rc), forcible end
     return true, nil, forcible
 end
 
@@ -260,22 +223,16 @@ function dict:delete(key) return store(self, 0, key) end
 
 local function number_of(name, arg)
     local n = tonumber(arg)
-    if not n then
-        error("bad " .. name .. " arg: number expected, got " .. type(arg), 3)
-    end
+    if not n then error("bad " .. name .. " arg: number expected, got " .. type(arg), 3) end
     return n
 end
 
 function dict:incr(key, value, init, init_ttl)
     local handle = handle_of(self)
     local k, err = key_of(key)
-    if not k then
-        return nil, err
-    end
+    if not k then return nil, err end
     local delta = tonumber(value)
-    if not delta then
-        error("cannot convert 'nil' to 'double'")
-    end
+    if not delta then error("cannot convert 'nil' to 'double'") end
     init = init and number_of("init", init)
     local ms = 0
     if init_ttl ~= nil then
@@ -299,29 +256,19 @@ end
 function dict:ttl(key)
     local handle = handle_of(self)
     local k, err = key_of(key)
-    if not k then
-        return nil, err
-    end
+    if not k then return nil, err end
     local rc = lib.shdict_ttl(handle, k, #k, count_box)
-    if rc ~= OK then
-        return nil, reason(rc)
-    end
+    if rc ~= OK then return nil, reason(rc) end
     return tonumber(count_box[0]) / 1000
 end
 
 function dict:expire(key, exptime)
     local handle = handle_of(self)
-    if not exptime then
-        error(BAD_EXPTIME, 2)
-    end
+    if not exptime then error(BAD_EXPTIME, 2) end
     local k, err = key_of(key)
-    if not k then
-        return nil, err
-    end
+    if not k then return nil, err end
     local rc = lib.shdict_expire(handle, k, #k, millis(exptime))
-    if rc ~= OK then
-        return nil, reason(rc)
-    end
+    if rc ~= OK then return nil, reason(rc) end
     return true
 end
 
@@ -354,84 +301,55 @@ local function bad_argument(position, expected, arg)
     if method.namewhat == "method" then
         position = position - 1
     end
-    if position == 0 then
-        error(("calling '%s' on bad self"):format(name), 4)
-    end
+    if position == 0 then error(("calling '%s' on bad self"):format(name), 4) end
     error(("bad argument #%d to '%s' (%s)"):format(position, name, why), 4)
 end
 
--- Returns the handle and the key, or no handle and the text of a failure.
-local function list_arguments(want, got, self, key)
-    if got ~= want then
-        error(("expecting %d arguments, but only seen %d"):format(want, got), 3)
-    end
+-- Returns the handle, the key and the value, or no handle and the text of a failure.
+local function list_arguments(want, got, self, key, value)
+    if got ~= want then error(("expecting %d arguments, but only seen %d"):format(want, got), 3) end
     local handle = raw_handle(self)
-    if not handle then
-        error(BAD_ZONE, 3)
-    end
+    if not handle then error(BAD_ZONE, 3) end
     local t = type(key)
     if t ~= "string" and t ~= "number" and t ~= "nil" then
         bad_argument(2, "string", key)
     end
     local k, err = key_of(key)
-    return k and handle, k or err
+    return k and handle, k or err, value
 end
 
-local function push(call, handle, key, value)
-    if not handle then
-        return nil, key
-    elseif not fill(new_value, value) then
-        return nil, "bad value type"
-    end
-    local rc = call(handle, key, #key, new_value, 0, 0, count_box)
+-- nginx fails a push with false, not nil, where even an empty list has no room.
+local function list_cannot_start(handle, key)
+    return lib.shdict_ttl(handle, key, #key, nil) == NOT_FOUND
+        and lib.shdict_free_space(handle, count_box) == OK and count_box[0] < #key + NGINX_PAGE
+end
+
+local function push(opts, handle, key, value)
+    if not handle then return nil, key end
+    if not fill(new_value, value) then return nil, "bad value type" end
+    local rc = lib.shdict_push(handle, key, #key, new_value, 0, opts, count_box)
     keep_alive(value)
-    if rc ~= OK then
-        return nil, reason(rc)
-    end
-    return tonumber(count_box[0])
+    if rc == NO_MEMORY and list_cannot_start(handle, key) then return false, reason(rc) end
+    return counted(rc)
 end
 
-local function pop(call, handle, key)
-    if not handle then
-        return nil, key
-    end
-    local rc = call(handle, key, #key, 0, buffer, buffer_size, item)
-    if rc == NOT_FOUND then
-        return nil
-    elseif rc ~= OK then
-        return nil, reason(rc)
-    end
+local function pop(opts, handle, key)
+    if not handle then return nil, key end
+    local rc = lib.shdict_pop(handle, key, #key, opts, buffer, buffer_size, item)
+    if rc == NOT_FOUND then return nil end
+    if rc ~= OK then return nil, reason(rc) end
     return item_value()
 end
 
-function dict.lpush(...)
-    local handle, key = list_arguments(3, select("#", ...), ...)
-    return push(lib.shdict_lpush, handle, key, (select(3, ...)))
-end
-
-function dict.rpush(...)
-    local handle, key = list_arguments(3, select("#", ...), ...)
-    return push(lib.shdict_rpush, handle, key, (select(3, ...)))
-end
-
-function dict.lpop(...)
-    return pop(lib.shdict_lpop, list_arguments(2, select("#", ...), ...))
-end
-
-function dict.rpop(...)
-    return pop(lib.shdict_rpop, list_arguments(2, select("#", ...), ...))
-end
+function dict.lpush(...) return push(FRONT, list_arguments(3, select("#", ...), ...)) end
+function dict.rpush(...) return push(0, list_arguments(3, select("#", ...), ...)) end
+function dict.lpop(...) return pop(FRONT, list_arguments(2, select("#", ...), ...)) end
+function dict.rpop(...) return pop(0, list_arguments(2, select("#", ...), ...)) end
 
 function dict.llen(...)
     local handle, key = list_arguments(2, select("#", ...), ...)
-    if not handle then
-        return nil, key
-    end
-    local rc = lib.shdict_llen(handle, key, #key, count_box)
-    if rc ~= OK then
-        return nil, reason(rc)
-    end
-    return tonumber(count_box[0])
+    if not handle then return nil, key end
+    return counted(lib.shdict_llen(handle, key, #key, count_box))
 end
 
 -- Returns the handle and the count, cut to a C int; below 1 it means all.
@@ -464,8 +382,8 @@ function dict.get_keys(...)
     local handle, max = count_arguments(1024, select("#", ...), ...)
     local out, keys = ffi.new("shdict_key *[1]"), {}
     must(lib.shdict_get_keys(handle, max, out, count_box))
-    local list = out[0]
-    for i = 0, tonumber(count_box[0]) - 1 do
+    local count, list = tonumber(count_box[0]), out[0]
+    for i = 0, count - 1 do
         keys[i + 1] = ffi_string(list[i].data, list[i].len)
     end
     lib.shdict_free(list)
@@ -482,25 +400,18 @@ function dict:cas(key, old, value, exptime, flags)
         error('bad "flags" argument', 2)
     end
     local k, err = key_of(key)
-    if not k then
-        return nil, err
-    elseif not (fill(old_value, old) and fill(new_value, value)) then
-        return nil, "bad value type"
-    end
+    if not k then return nil, err end
+    if not (fill(old_value, old) and fill(new_value, value)) then return nil, "bad value type" end
     local rc = lib.shdict_cas(handle, k, #k, old_value, new_value, millis(exptime or 0), flags or 0, 0)
     keep_alive(old, value)
-    if rc ~= OK then
-        return false, reason(rc)
-    end
+    if rc ~= OK then return false, reason(rc) end
     return true
 end
 
 function dict:stats()
     local fields, stats = ffi.new("uint64_t[?]", #STATS), {}
     local rc = lib.shdict_stats(handle_of(self), fields, ffi.sizeof(fields))
-    if rc ~= OK then
-        return nil, reason(rc)
-    end
+    if rc ~= OK then return nil, reason(rc) end
     for i, name in ipairs(STATS) do
         stats[name] = tonumber(fields[i - 1])
     end
@@ -555,7 +466,7 @@ local attached = {}
 -- arguments. It raises on failure, since its result is usually just assigned.
 local function attach(name, options)
     local ngx = rawget(_G, "ngx")
-    if ngx and ngx.get_phase() == "init" then
+    if type(ngx) == "table" and ngx.get_phase and ngx.get_phase() == "init" then
         error("shdict: cannot attach in init_by_lua, which runs in nginx's master: the library's Go runtime "
             .. "would not survive the fork. Attach in init_worker_by_lua", 2)
     elseif not is_c_string(name) then

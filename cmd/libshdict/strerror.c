@@ -44,20 +44,20 @@ __attribute__((constructor(102))) static void make_key(void)
     have_key = pthread_key_create(&latest, free) == 0;
 }
 
-void explain(int code, const char *text, size_t len)
+void explain(int code, char *text)
 {
-    if (!have_key) {
-        return;
+    if (have_key) {
+        free(pthread_getspecific(latest));
+        struct explanation *e = malloc(sizeof *e + strlen(text) + 1);
+        if (e != NULL) {
+            e->code = code;
+            strcpy(e->text, text);
+        }
+        if (pthread_setspecific(latest, e) != 0) {
+            free(e);
+        }
     }
-    free(pthread_getspecific(latest));
-    struct explanation *e = calloc(1, sizeof *e + len + 1);
-    if (e != NULL) {
-        e->code = code;
-        memcpy(e->text, text, len);
-    }
-    if (pthread_setspecific(latest, e) != 0) {
-        free(e);
-    }
+    free(text);
 }
 
 const char *shdict_strerror(int code)

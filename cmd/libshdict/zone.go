@@ -5,8 +5,6 @@ package main
 // #include "private.h"
 import "C"
 
-import "unsafe"
-
 //export goFlushAll
 func goFlushAll(h C.shdict_handle) C.int {
 	d, rc := lookup(h)
@@ -39,21 +37,7 @@ func goGetKeys(h C.shdict_handle, limit C.int64_t, out **C.shdict_key, count *C.
 	if err != nil {
 		return failure(err)
 	}
-	// One block: the table, then the bytes that it points to.
-	tableSize := len(keys) * C.sizeof_shdict_key
-	size := tableSize
-	for _, k := range keys {
-		size += len(k)
-	}
-	block := C.malloc(C.size_t(size))
-	table := unsafe.Slice((*C.shdict_key)(block), len(keys))
-	text := unsafe.Slice((*byte)(block), size)[tableSize:]
-	for i, k := range keys {
-		setPointer(&table[i].data, unsafe.Pointer(&text[0]))
-		table[i].len = C.size_t(len(k))
-		text = text[copy(text, k):]
-	}
-	setPointer(out, block)
+	point(out, keyBlock(keys))
 	*count = C.int64_t(len(keys))
 	return C.SHDICT_OK
 }
@@ -100,7 +84,7 @@ func goStats(h C.shdict_handle, out *C.shdict_statistics, size C.size_t) C.int {
 		lock_waits: u(s.LockWaits), recoveries: u(s.Recoveries), attached: u(s.Attached),
 	}
 	// The caller's struct may be an older or a newer one than ours.
-	theirs := unsafe.Slice((*byte)(unsafe.Pointer(out)), size)
-	clear(theirs[copy(theirs, unsafe.Slice((*byte)(unsafe.Pointer(&all)), C.sizeof_shdict_statistics)):])
+	theirs := bytesAt(out, size)
+	clear(theirs[copy(theirs, bytesAt(&all, C.sizeof_shdict_statistics)):])
 	return C.SHDICT_OK
 }

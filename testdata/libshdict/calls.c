@@ -60,27 +60,27 @@ static void lists(void)
 {
     int64_t n;
 
-    OK(shdict_rpush(z, KEY("l"), &spills, 0, SHDICT_PINNED, NULL));
-    OK(shdict_rpush(z, KEY("l"), &eight, 0, 0, NULL));
-    OK(shdict_lpush(z, KEY("l"), &fits, 0, 0, &n));
+    OK(shdict_push(z, KEY("l"), &spills, 0, SHDICT_PINNED, NULL));
+    OK(shdict_push(z, KEY("l"), &eight, 0, 0, NULL));
+    OK(shdict_push(z, KEY("l"), &fits, 0, SHDICT_FRONT, &n));
     CHECK(n == 3);
     EXPECT(SHDICT_IS_LIST, shdict_get(z, KEY("l"), 0, NULL, 0, &item));
     EXPECT(SHDICT_NOT_LIST, shdict_llen(z, KEY("k"), &n));
 
     /* A pop that is refused takes nothing. */
-    EXPECT(SHDICT_INVALID, shdict_lpop(z, KEY("l"), 0, buf, sizeof buf, NULL));
-    EXPECT(SHDICT_INVALID, shdict_lpop(z, KEY("l"), 0, NULL, 8, &item));
-    EXPECT(SHDICT_INVALID, shdict_lpop(z, KEY("l"), SHDICT_STALE, buf, sizeof buf, &item));
+    EXPECT(SHDICT_INVALID, shdict_pop(z, KEY("l"), SHDICT_FRONT, buf, sizeof buf, NULL));
+    EXPECT(SHDICT_INVALID, shdict_pop(z, KEY("l"), SHDICT_FRONT, NULL, 8, &item));
+    EXPECT(SHDICT_INVALID, shdict_pop(z, KEY("l"), SHDICT_STALE, buf, sizeof buf, &item));
 
-    OK(shdict_lpop(z, KEY("l"), 0, buf, sizeof buf, &item));
+    OK(shdict_pop(z, KEY("l"), SHDICT_FRONT, buf, sizeof buf, &item));
     CHECK(holds(&fits) && item.value.data == buf && item.spill == NULL);
-    OK(shdict_lpop(z, KEY("l"), 0, buf, sizeof buf, &item));
+    OK(shdict_pop(z, KEY("l"), SHDICT_FRONT, buf, sizeof buf, &item));
     CHECK(holds(&spills) && item.spill == item.value.data);
     shdict_free(item.spill);
     OK(shdict_llen(z, KEY("l"), &n));
     CHECK(n == 1);
-    OK(shdict_rpush(z, KEY("l"), &fits, 0, 0, NULL));
-    OK(shdict_rpop(z, KEY("l"), 0, NULL, 0, &item));
+    OK(shdict_push(z, KEY("l"), &fits, 0, 0, NULL));
+    OK(shdict_pop(z, KEY("l"), 0, NULL, 0, &item));
     CHECK(holds(&fits));
     shdict_free(item.spill);
 }
@@ -138,7 +138,7 @@ static void wrong_arguments(void)
     EXPECT(SHDICT_NO_MEMORY, shdict_set(z, KEY("k"), &huge, 0, 0, 0, NULL));
     EXPECT(SHDICT_BAD_VALUE_TYPE, shdict_set(z, KEY("k"), &odd, 0, 0, 0, NULL));
     EXPECT(SHDICT_BAD_VALUE_TYPE, shdict_set(z, KEY("k"), &none, 0, 0, 0, NULL));
-    EXPECT(SHDICT_BAD_VALUE_TYPE, shdict_lpush(z, KEY("k"), &yes, 0, 0, NULL));
+    EXPECT(SHDICT_BAD_VALUE_TYPE, shdict_push(z, KEY("k"), &yes, 0, SHDICT_FRONT, NULL));
     EXPECT(SHDICT_INVALID, shdict_set(z, KEY("k"), &yes, INT64_MIN, 0, 0, NULL));
     EXPECT(SHDICT_INVALID, shdict_set(z, KEY("k"), &yes, 0, 0, SHDICT_ADD | SHDICT_REPLACE, NULL));
     EXPECT(SHDICT_INVALID, shdict_get(z, KEY("k"), 1u << 31, NULL, 0, &item));
@@ -147,7 +147,7 @@ static void wrong_arguments(void)
     EXPECT(SHDICT_INVALID, shdict_incr(z, KEY("k"), 1, 0, 0, SHDICT_PINNED, NULL, NULL));
     EXPECT(SHDICT_INVALID, shdict_cas(z, KEY("k"), &yes, &none, 5, 0, 0));
     EXPECT(SHDICT_INVALID, shdict_cas(z, KEY("k"), &none, &yes, 0, 0, SHDICT_SAFE));
-    EXPECT(SHDICT_INVALID, shdict_rpush(z, KEY("k"), &eight, 0, SHDICT_ADD, NULL));
+    EXPECT(SHDICT_INVALID, shdict_push(z, KEY("k"), &eight, 0, SHDICT_ADD, NULL));
     EXPECT(SHDICT_INVALID, shdict_expire(z, KEY("k"), -1));
     EXPECT(SHDICT_INVALID, shdict_flush_expired(z, -1, NULL));
     EXPECT(SHDICT_INVALID, shdict_get_keys(z, 0, NULL, &n));

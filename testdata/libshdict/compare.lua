@@ -1,6 +1,6 @@
 -- Makes the same random calls on a native dict and on ours, inside nginx, and
 -- compares every result, every raised error and, after each call, the LRU order.
--- Returns a function that gives the outcomes seen, or raises at a difference.
+-- Both functions of the module give the outcomes seen, or raise at a difference.
 
 local ffi = require("ffi")
 
@@ -63,11 +63,18 @@ for style, code in pairs(styles) do
     end
 end
 
+local digests = setmetatable({}, { __index = function(known, s)
+    known[s] = ngx.md5(s)
+    return known[s]
+end })
+
 local function show(v)
     if type(v) == "string" then
+        if #v > 1000 then
+            return ("<%d bytes, md5 %s>"):format(#v, digests[v])
+        end
         -- An error raised inside either module names a line of its own file.
-        v = v:gsub("^[^:]*shdict%.lua:%d+:", "module:")
-        return #v > 200 and ("<%d bytes, crc %d>"):format(#v, ngx.crc32_long(v)) or ("%q"):format(v)
+        return ("%q"):format((v:gsub("^[^:]*shdict%.lua:%d+:", "module:")))
     elseif type(v) == "number" then
         return ("%.17g"):format(v)
     elseif type(v) == "table" and #v > 0 then
@@ -132,7 +139,7 @@ local function call(d, name, style, args)
     return outcome(name, pcall(callers[style .. name], d, unpack(actual, 1, args.n)))
 end
 
-return function(native, ours, seed, calls)
+local function random_calls(native, ours, seed, calls)
     for name in pairs(getmetatable(native)) do
         assert(name == "__index" or signatures[name], "nginx has a method that is not compared: " .. name)
     end
@@ -163,3 +170,41 @@ return function(native, ours, seed, calls)
     end
     return seen
 end
+
+-- The two dicts hold different amounts, so this compares them only when they are
+-- empty and when they are full. Each must be smaller than the longest key.
+local function lack_of_memory(native, ours)
+    local seen = {}
+    local function compare(name, ...)
+        local args = { SELF, n = select("#", ...) + 1, ... }
+        local want, shape = call(native, name, "method", args)
+        local got = call(ours, name, "method", args)
+        assert(got == want, ("%s(%s)\nnative: %s\nours:   %s"):format(name, show({ ... }), want, got))
+        seen[shape] = true
+    end
+    local huge, long = ("k"):rep(65535), ("k"):rep(40)
+    for _, name in ipairs({ "set", "add", "safe_set", "safe_add", "replace", "lpush", "rpush" }) do
+        compare(name, "k", huge)
+        compare(name, huge, 1)
+    end
+    compare("incr", huge, 1, 0)
+
+    for _, d in ipairs({ native, ours }) do
+        assert(d:rpush("list", 1))
+        local n = 1000
+        while d:safe_set(long .. n, 1) do
+            n = n + 1
+        end
+        repeat until not d:rpush("list", 1)
+    end
+    for _, name in ipairs({ "safe_set", "safe_add", "lpush", "rpush" }) do
+        compare(name, long .. "none", 1)
+    end
+    compare("lpush", "list", 1)
+    compare("set", long .. "_set", 1)
+    compare("add", long .. "_add", 1)
+    compare("incr", long .. "incr", 1, 0)
+    return seen
+end
+
+return { random_calls = random_calls, lack_of_memory = lack_of_memory }

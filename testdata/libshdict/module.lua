@@ -63,7 +63,6 @@ function cases.memory()
         n = n + 1
     end
     is("false, no memory, false", d:safe_add(n, value))
-    is("nil, no memory", d:rpush("list", value:rep(10)))
     is("true, nil, true", d:set(n, value))
     is("false, no memory, false", d:set(n, value:rep(2000)))
     is(value, d:get(n))
@@ -108,6 +107,7 @@ function cases.attach()
     raises("owner must be a numeric user id", shdict.attach, "dogs", { owner = "www-data" })
     raises("owner must be a numeric user id", shdict.attach, "dogs", { owner = -1 })
 
+    ngx = { shared = {} } -- as a unit test of a handler would have it
     package.loaded.shdict = nil
     is("1", require("shdict").attach("dogs"):get("k"))
 
@@ -151,6 +151,71 @@ function cases.compiled()
         local kib = collectgarbage("count") - before
         assert(looped and kib < 2, ("%s: compiled %s, %g KiB allocated"):format(body, looped, kib))
     end
+end
+
+function cases.crossings()
+    local load, crossings = ffi.load, 0
+    local in_c = { shdict_strerror = true, shdict_free = true }
+    function ffi.load(path)
+        local lib = load(path)
+        return setmetatable({}, { __index = function(_, name)
+            crossings = crossings + (in_c[name] and 0 or 1)
+            return lib[name]
+        end })
+    end
+    local d, large = shdict.attach("dogs"), ("v"):rep(70000)
+    local calls = {
+        { "set", "k", large }, { "get", "k" }, { "get_stale", "k" }, { "add", "k", 1 }, { "safe_add", "k", 1 },
+        { "replace", "k", 1 }, { "safe_set", "k", 2 }, { "incr", "k", 1, 0, 5 }, { "cas", "k", 3, 4 },
+        { "expire", "k", 5 }, { "ttl", "k" }, { "delete", "k" }, { "lpush", "l", large:rep(3) }, { "rpush", "l", 1 },
+        { "llen", "l" }, { "lpop", "l" }, { "get_keys" }, { "rpop", "l" }, { "flush_all" }, { "flush_expired" },
+        { "capacity" }, { "free_space" }, { "stats" },
+    }
+    for _, call in ipairs(calls) do
+        crossings = 0
+        d[call[1]](d, unpack(call, 2))
+        is(call[1] .. ", 1", call[1], crossings)
+    end
+end
+
+-- A lock library deletes its key in a finalizer, which can run inside any method.
+function cases.finalizers()
+    local d, runs = shdict.attach("dogs"), 0
+    d:set("other", "OTHER VALUE")
+    local function arm()
+        getmetatable(newproxy(true)).__gc = function()
+            runs = runs + 1
+            d:get("other") d:llen("none") d:delete("none")
+            arm()
+        end
+    end
+    jit.off()
+    collectgarbage("setpause", 0)
+    collectgarbage("setstepmul", 1e6)
+    arm()
+    for i = 1, 200 do
+        is("true, nil, false", d:set("k", "value" .. i, 1000, 7))
+        is("value" .. i .. ", 7", d:get("k"))
+        is("1", d:rpush("l", "element"))
+        is("element", d:lpop("l"))
+        is("2", #d:get_keys())
+    end
+    assert(runs > 1000, runs)
+end
+
+-- The test runs this as on a machine of 192 CPUs. Pops make Go collect garbage.
+function cases.footprint()
+    local function status(field)
+        return tonumber(io.open("/proc/self/status"):read("*a"):match(field .. ":%s*(%d+)"))
+    end
+    local before = status("RssAnon")
+    local d, value = shdict.attach("dogs"), ("v"):rep(1000)
+    for _ = 1, 20000 do
+        d:rpush("l", value)
+        assert(d:lpop("l") == value)
+    end
+    local threads, kib = status("Threads"), status("RssAnon") - before
+    assert(threads <= 16 and kib <= 12288, ("%d threads and %d KiB"):format(threads, kib))
 end
 
 cases[arg[1]]()

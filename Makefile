@@ -45,7 +45,7 @@ dist-%: NAME = shdict-$(VERSION)-linux-$*
 dist-%:
 	rm -rf build/$(NAME)
 	mkdir -p build/$(NAME) dist
-	CGO_ENABLED=0 GOOS=linux GOARCH=$* go build -trimpath -ldflags '-s -w' -o build/$(NAME)/ $(PROGRAMS)
+	CGO_ENABLED=0 GOOS=linux GOARCH=$* go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o build/$(NAME)/ $(PROGRAMS)
 	cp -R examples/shdict.conf README.md docs build/$(NAME)/
 	tar -C build --owner=0 --group=0 --mode=go=rX --sort=name -czf dist/$(NAME).tar.gz $(NAME)
 	rm -rf build/$(NAME)
@@ -70,11 +70,11 @@ vet: ## go build and go vet on every module, and the library for other platforms
 lint: $(GOLANGCI_LINT) ## golangci-lint on every module, tests included
 	@$(call each,"$(abspath $(GOLANGCI_LINT))" run --allow-parallel-runners --build-tags $(ALL_TAGS) ./...)
 
-api: ## record the public API in testdata/api
-	go -C internal/apicheck run . -write ../..
+api: ## record the public API in testdata/api.txt
+	go run ./internal/apicheck -write
 
 api-check: ## fail if the public API no longer matches that record
-	go -C internal/apicheck run . ../..
+	go run ./internal/apicheck
 
 bench: ## compare with nginx and others; BENCHFLAGS=-h lists the settings
 	go -C internal/bench run . $(BENCHFLAGS)

@@ -1,0 +1,133 @@
+//go:build linux
+
+package supervisor
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// install puts another program where the master's was.
+func (s *site) install(program string) {
+	s.must(os.Remove(s.binary))
+	s.must(os.Symlink(program, s.binary))
+}
+
+func TestUpgradeRollsBackUnderLoad(t *testing.T) {
+	t.Parallel()
+	for name, hup := range map[string]bool{"HUP then QUIT": true, "only QUIT": false} {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t, dogs+serving+"pid master.pid;")
+			m := s.start()
+			l := s.startLoad("/incr")
+			next := m.upgrade()
+			equal(t, "the pid files", s.read("master.pid.oldbin")+s.read("master.pid"), fmt.Sprintf("%d\n%d\n", m.pid, next.pid))
+			m.order(unix.SIGUSR2, "is already running")
+			next.order(unix.SIGUSR2, "send it QUIT first")
+			m.signal(unix.SIGWINCH)
+			m.awaitWorkers(1)
+			equal(t, "who serves", s.facts().Master, next.pid)
+
+			s.configure("for the new binary only;")
+			if hup {
+				m.signal(unix.SIGHUP)
+				m.awaitWorkers(2)
+			}
+			contains(t, next.order(unix.SIGQUIT, "this one carries on"), `zone "dogs" stays with the other master`)
+			equal(t, "who serves", s.facts().Master, m.pid)
+			equal(t, "the pid files", s.read("master.pid.oldbin")+s.read("master.pid"), fmt.Sprintln(m.pid))
+			l.finish()
+			m.stop(unix.SIGQUIT)
+			s.wantClean()
+		})
+	}
+}
+
+func TestOldMasterTakesOverFromAKilledOne(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	m := s.start()
+	s.ask("/incr")
+	next := m.upgrade()
+	m.signal(unix.SIGWINCH)
+	m.awaitWorkers(1)
+	orphan := s.facts().Pid
+	next.order(unix.SIGKILL, "this one carries on")
+	s.awaitGone(orphan)
+	equal(t, "the counter", s.ask("/incr"), "2")
+	s.run(0, "-s", "stop")
+	equal(t, "exit status", m.wait(), 0)
+	s.wantClean()
+}
+
+func TestFailedUpgradeLeavesTheOldWorkers(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	m := s.start()
+	old := s.facts()
+	s.set(s.attach("dogs"), "Jim", "8")
+
+	// A WINCH that comes too early waits for the new master, which fails.
+	s.configure(`lua_shared_dict dogs 64k mode=0666; lua_shared_dict cats 1m; init_command sh -c "until [ -e go ]; do sleep 0.01; done; false";` + serving)
+	m.order(unix.SIGUSR2, "started the new master")
+	m.signal(unix.SIGWINCH)
+	m.order(unix.SIGUSR1, "reopened")
+	s.write("go", "")
+	s.awaitFile("stderr", "exited with status 1; this one carries on")
+
+	s.install("/bin/false")
+	m.order(unix.SIGUSR2, "exited with status 1; this one carries on")
+	s.install("/absent")
+	m.order(unix.SIGUSR2, "upgrade failed: run "+s.binary)
+
+	equal(t, "who answers", s.facts().Pid, old.Pid)
+	s.wantValue(s.attach("dogs"), "Jim", "8")
+	info := s.stat("dogs")
+	equal(t, "the zone", fmt.Sprint(info.Size, info.Mode, exists(s.zonePath("cats"))), "1048576 -rw------- false")
+	// Workers still start, though the master's file has gone.
+	m.reload(dogs+serving, "ready:")
+	m.stop(unix.SIGTERM)
+	s.wantClean()
+}
+
+func TestOldMasterMayLeaveAtOnce(t *testing.T) {
+	s := newSite(t, "lua_shared_dict dogs 1m state=dogs.jsonl; lua_shared_dict cats 1m;"+serving)
+	m := s.start()
+	s.ask("/incr")
+	s.configure("lua_shared_dict dogs 2m state=dogs.jsonl;" + serving)
+	next := s.follow(s.number(m.order(unix.SIGUSR2, "started the new master"), `new master .* \(pid (\d+)`))
+	m.stop(unix.SIGQUIT)
+	equal(t, "the counter", s.ask("/incr"), "2")
+	s.awaitFile("stderr", "to 2 MiB")
+	equal(t, "the state file exists", exists(s.path("dogs.jsonl")), false)
+	next.stop(unix.SIGQUIT)
+	contains(t, s.read("dogs.jsonl"), `"key":"hits","value":2`)
+	s.wantClean()
+}
+
+func TestMastersThatStopTogetherSaveAndRemove(t *testing.T) {
+	s := newSite(t, "lua_shared_dict dogs 1m state=dogs.jsonl;"+serving)
+	for round := range 5 {
+		m := s.start()
+		next := m.upgrade()
+		equal(t, "the counter", s.ask("/incr"), fmt.Sprint(round+1))
+		next.signal(unix.SIGTERM)
+		m.stop(unix.SIGTERM)
+		next.wait()
+		s.wantClean()
+	}
+}
+
+func TestTerminalResizeIsNoOrder(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	m := s.start()
+	old := s.facts()
+	m.signal(unix.SIGWINCH)
+	for range 2 { // by the second, WINCH has been seen
+		m.order(unix.SIGUSR1, "reopened")
+	}
+	equal(t, "it retired the workers", strings.Contains(s.read("stderr"), "retiring"), false)
+	equal(t, "who answers", s.facts().Pid, old.Pid)
+}

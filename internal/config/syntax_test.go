@@ -3,6 +3,7 @@ package config
 import (
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -29,11 +30,14 @@ var luaCases = []string{
 	``, `t = {{}, {a = {}}}`, `s = "}" .. '}'`, `s = "\"}" .. '\'}' .. "\\"`, `s = "'" .. '"' .. "{"`,
 	"-- } don't\n", "--[[ }\n} ]]", "--[==[ ]] } ]=] ]==]", "--[ } not long\n", "---[[ }\n",
 	`s = [[}]] .. [=[ ]] } ]=]`, `s = [[\]]`, `x = t[u[1]] - -#t; y = t["]]}"]`, `s = "--" .. "[[" t = {}`,
-	"s = 'a\\\n}'", "s = 'a\\z\n\n  }'", "lua_shared_dcit x 1m;",
+	"lua_shared_dcit x 1m;",
 }
 
+// These are valid Lua, though nginx counts the braces in them.
+var continuedStrings = []string{"s = 'a\\\n}'", "s = 'a\\z\n\n  }'"}
+
 func TestLuaBlocks(t *testing.T) {
-	for _, body := range luaCases {
+	for _, body := range slices.Concat(luaCases, continuedStrings) {
 		c, err := parse("http { init_by_lua_block {" + body + "} " + dogs + "}")
 		if err != nil {
 			t.Errorf("%s: %v", body, err)
@@ -72,6 +76,10 @@ var errorCases = map[string]string{
 	"http {\n a_by_lua_block { -- }\n":         `a.conf:2: unexpected end of file: the "a_by_lua_block" block`,
 
 	"http { gzip on\n" + dogs + "}":           `a.conf:1: "gzip" lacks its ";" before "lua_shared_dict" on line 2`,
+	"http { -- zones\n" + dogs + "}":          `a.conf:1: unknown directive "--" (a comment starts with "#")`,
+	"// user a;":                              `a comment starts with "#"`,
+	"\x1b[32m# zones\n" + dogs:                "it holds an invisible character",
+	"\u00a0# zones\n" + dogs:                  "it holds an invisible character",
 	"http { gzip on " + dogs + "}":            `"gzip" lacks its ";" before "lua_shared_dict"`,
 	"http { gzip on\n include zones; }":       `"gzip" lacks its ";" before "include"`,
 	"lua_shared_dict a 1m\n" + dogs:           `"lua_shared_dict" lacks its ";"`,
@@ -175,7 +183,7 @@ func FuzzParse(f *testing.F) {
 	for text := range wordCases {
 		f.Add(dogs + "worker_command x " + text + ";")
 	}
-	for _, body := range luaCases {
+	for _, body := range slices.Concat(luaCases, continuedStrings) {
 		f.Add(dogs + "http { init_by_lua_block {" + body + "} }")
 	}
 	for _, name := range []string{"master.conf", "openresty/nginx.conf", "openresty/conf.d/api.conf"} {
@@ -185,7 +193,7 @@ func FuzzParse(f *testing.F) {
 	}
 	positioned := regexp.MustCompile(`^(a\.conf:[1-9]\d*|/etc/a\.conf): [^\x00-\x1f]+$`)
 	f.Fuzz(func(t *testing.T, text string) {
-		text = strings.ReplaceAll(text, "include", "includ_") // keeps the fuzzer off the machine's files
+		text = strings.ReplaceAll(text, "include", "skipped") // keeps the fuzzer off the machine's files
 		c, err := parse(text)
 		again, againErr := parse("# {\"\n" + text)
 		switch {

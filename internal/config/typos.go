@@ -1,9 +1,11 @@
 package config
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 const zoneDirective = "lua_shared_dict"
@@ -31,7 +33,7 @@ func findTypo(st *statement, in scope) error {
 		// A statement that lacks its ";" swallows the next one.
 		startsLine := w.line > st.words[i].line
 		if !w.quoted && (w.text == zoneDirective && len(st.words) > i+3 || startsLine && likelyDirective(w.text, in)) {
-			return st.errorf(`%s lacks its ";" before %s on line %d`, quote(name), quote(w.text), w.line)
+			return cmp.Or(strayText(st), st.errorf(`%s lacks its ";" before %s on line %d`, quote(name), quote(w.text), w.line))
 		}
 	}
 	switch {
@@ -48,7 +50,19 @@ func findTypo(st *statement, in scope) error {
 	case closest(name, topLevelNames) != "":
 		return st.errorf("unknown directive %s (did you mean %q?)", quote(name), closest(name, topLevelNames))
 	}
-	return st.errorf(`unknown directive %s (nginx's directives for requests belong inside "http" or "stream")`, quote(name))
+	return cmp.Or(strayText(st), st.errorf(`unknown directive %s (nginx's directives for requests belong inside "http" or "stream")`, quote(name)))
+}
+
+// strayText gives a better cause, if there is one, for a statement that is
+// refused: it was never meant as a directive.
+func strayText(st *statement) error {
+	switch name := st.name(); {
+	case strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) }):
+		return st.errorf("unknown directive %s (it holds an invisible character; type the line again)", quote(name))
+	case strings.HasPrefix(name, "//"), strings.HasPrefix(name, "/*"), strings.HasPrefix(name, "--"):
+		return st.errorf(`unknown directive %s (a comment starts with "#")`, quote(name))
+	}
+	return nil
 }
 
 // likelyDirective reports whether an argument that starts a line is more likely

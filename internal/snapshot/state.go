@@ -91,6 +91,9 @@ func checkRegular(path string) error {
 	return err
 }
 
+// fsync is a variable because only a power cut would show a test that it is missing.
+var fsync = (*os.File).Sync
+
 // replaceFile fills a new file of mode 0600 and renames it over path.
 //
 // Two masters may save to one path during an upgrade, so each save has a
@@ -117,7 +120,7 @@ func replaceFile(path string, fill func(io.Writer) error) error {
 		err = fill(f)
 	}
 	if err == nil {
-		err = f.Sync()
+		err = fsync(f)
 	}
 	if err == nil {
 		err = os.Rename(f.Name(), path)
@@ -125,7 +128,7 @@ func replaceFile(path string, fill func(io.Writer) error) error {
 	if err != nil {
 		return errors.Join(err, os.Remove(f.Name()))
 	}
-	return dir.Sync()
+	return fsync(dir)
 }
 
 func createLocked(dir, prefix string) (*os.File, error) {

@@ -234,3 +234,31 @@ func TestFullZoneIsRestoredWhole(t *testing.T) {
 		t.Errorf("saved %d entries; report %+v, %v", n, report, err)
 	}
 }
+
+func TestFileIsSyncedBeforeTheRenameAndItsFolderAfter(t *testing.T) {
+	path, d := savedState(t)
+	must(t, d.SafeSet("Rex", dict.Number(4)))
+	defer func(real func(*os.File) error) { fsync = real }(fsync)
+
+	fsync = func(*os.File) error { return syscall.ENOSPC } // where NFS reports a full disk
+	_, err := Save(path, d)
+	wantError(t, err, "no space left")
+	wantState(t, path, "Rex", "3", 1)
+
+	var synced []string
+	fsync = func(f *os.File) error {
+		if f.Name() == filepath.Dir(path) {
+			synced = append(synced, "folder")
+			wantState(t, path, "Rex", "4", 1)
+		} else {
+			synced = append(synced, "file")
+			wantState(t, f.Name(), "Rex", "4", 2)
+			wantState(t, path, "Rex", "3", 2)
+		}
+		return nil
+	}
+	_, err = Save(path, d)
+	if got := strings.Join(synced, " "); err != nil || got != "file folder" {
+		t.Errorf("synced %q, %v", got, err)
+	}
+}

@@ -73,6 +73,16 @@ func (w *writeFlags) options(cmd *cobra.Command) ([]dict.Option, error) {
 	return opts, nil
 }
 
+// toStore checks the flags before it waits for standard input.
+func (a *app) toStore(c call, w *writeFlags) ([]dict.Value, []dict.Option, error) {
+	opts, err := w.options(c.cmd)
+	if err != nil {
+		return nil, nil, err
+	}
+	values, err := a.values(c, w)
+	return values, opts, err
+}
+
 // values returns the arguments after the key, as the kind that --type names.
 // With none, or only a "-" that does not follow "--", it reads standard input.
 func (a *app) values(c call, w *writeFlags) ([]dict.Value, error) {

@@ -62,11 +62,7 @@ func (a *app) setter(name, short string, store storeFunc, safeStore safeStoreFun
 	cmd := a.zoneCommand(name+" ZONE KEY [VALUE]", short,
 		fmt.Sprintf("shdict %s dogs Jim 8\nshdict %[1]s dogs hits 0 --type number --ttl 60\nshdict %[1]s dogs photo < photo.jpg", name),
 		func(c call) error {
-			opts, err := w.options(c.cmd)
-			if err != nil {
-				return err
-			}
-			values, err := a.values(c, &w)
+			values, opts, err := a.toStore(c, &w)
 			if err != nil {
 				return err
 			}

@@ -28,11 +28,7 @@ func (a *app) push(name, side string, push func(*dict.Dict, string, dict.Value, 
 	cmd := a.zoneCommand(name+" ZONE KEY [VALUE...]", "Add values at a list's "+side+" and print its length",
 		fmt.Sprintf("shdict %s dogs walks Jim Rex\nshdict %[1]s dogs jobs < job.json", name),
 		func(c call) error {
-			opts, err := w.options(c.cmd)
-			if err != nil {
-				return err
-			}
-			values, err := a.values(c, &w)
+			values, opts, err := a.toStore(c, &w)
 			if err != nil {
 				return err
 			}

@@ -66,13 +66,13 @@ func bufferOf(buf *C.char, size C.size_t, item *C.shdict_item) ([]byte, C.int) {
 func deliver(it *dict.Item, fromGetInto bool, buf []byte, item *C.shdict_item) {
 	// Field by field, since only point may store the pointers.
 	v := &item.value
-	item.flags, item.stale = C.uint32_t(it.Flags), C.int32_t(truth(it.Stale))
+	item.flags, item.stale = C.uint32_t(it.Flags), truth(it.Stale)
 	v.boolean, v.number, v.len = 0, 0, 0
 	switch it.Kind() {
 	case dict.KindNumber:
 		v.kind, v.number, buf = C.SHDICT_NUMBER, C.double(it.Number()), nil
 	case dict.KindBool:
-		v.kind, v.boolean, buf = C.SHDICT_BOOLEAN, C.int32_t(truth(it.Bool())), nil
+		v.kind, v.boolean, buf = C.SHDICT_BOOLEAN, truth(it.Bool()), nil
 	default:
 		var data []byte
 		if fromGetInto {

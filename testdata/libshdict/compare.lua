@@ -139,6 +139,16 @@ local function call(d, name, style, args)
     return outcome(name, pcall(callers[style .. name], d, unpack(actual, 1, args.n)))
 end
 
+-- nginx's ttl says "not found" for an entry that expired exactly 5 ms ago, so
+-- this waits until that moment too has passed.
+local function outlast_brief()
+    ngx.update_time()
+    local deadline = ngx.now() + BRIEF + 0.007
+    repeat
+        ngx.sleep(0.002)
+    until ngx.now() > deadline
+end
+
 local function random_calls(native, ours, seed, calls)
     for name in pairs(getmetatable(native)) do
         assert(name == "__index" or signatures[name], "nginx has a method that is not compared: " .. name)
@@ -156,8 +166,7 @@ local function random_calls(native, ours, seed, calls)
             local v = args[i]
             shown[i] = rawequal(v, NIL) and "nil" or rawequal(v, SELF) and "d" or show(v)
             if rawequal(v, BRIEF) then
-                ngx.update_time()
-                ngx.sleep(0.004)
+                outlast_brief()
             end
         end
         log[step] = ("%d %s %s(%s) %s"):format(step, style, name, table.concat(shown, ", "), want)

@@ -188,16 +188,19 @@ func (a *app) explain(name string, err error) error {
 		}
 		return fmt.Errorf("no zone %q in %s (%s)", name, dir, a.zoneHint())
 	case errors.Is(err, fs.ErrPermission):
-		if info, statErr := os.Lstat(segment.Path(dir, name)); statErr == nil && info.Mode().IsRegular() {
-			if uid := int(info.Sys().(*syscall.Stat_t).Uid); uid != 0 && uid != os.Geteuid() && !a.isOwner(uid) {
-				return fmt.Errorf("%w; add --owner %s", err, userName(uid))
-			}
+		info, statErr := os.Lstat(segment.Path(dir, name))
+		if statErr != nil || !info.Mode().IsRegular() {
+			break
+		}
+		owner := userName(int(info.Sys().(*syscall.Stat_t).Uid))
+		if errors.Is(err, syscall.EACCES) {
+			return fmt.Errorf("zone %q: permission denied: it belongs to %s with mode %04o, and any use needs write permission", name, owner, info.Mode().Perm())
+		} else if !errors.Is(err, syscall.EPERM) { // the kernel had no objection
+			return fmt.Errorf("zone %q belongs to another user (to trust it, add --owner %s)", name, owner)
 		}
 	}
 	return err
 }
-
-func (a *app) isOwner(uid int) bool { return a.owner == strconv.Itoa(uid) || a.owner == userName(uid) }
 
 func (a *app) zoneHint() string {
 	const shown = 20

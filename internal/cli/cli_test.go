@@ -237,6 +237,17 @@ func TestOwner(t *testing.T) {
 	sh.ok("rm dogs --owner 12345", "")
 }
 
+func TestDeniedZoneShowsItsOwnerAndMode(t *testing.T) {
+	sh := newShell(t)
+	must(t, os.Chmod(segment.Path(sh.dir, "dogs"), 0o400))
+	want := "it belongs to " + userName(os.Geteuid()) + " with mode 0400"
+	if os.Geteuid() == 0 { // whom no mode stops
+		contains(t, (&app{dir: sh.dir}).explain("dogs", unix.EACCES).Error(), want)
+	} else {
+		sh.fails("get dogs Jim", 2, want)
+	}
+}
+
 func TestCheck(t *testing.T) {
 	sh := newShell(t)
 	sh.fill(2000, 100)

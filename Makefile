@@ -60,7 +60,7 @@ test-arm64: $(GOTESTSUM) ## the library's tests for arm64; needs qemu-user
 	GOARCH=arm64 SHDICT_TEST_EXEC=qemu-aarch64 $(GOTEST) -exec qemu-aarch64 -short $(LIBRARY)
 
 test-install: $(GOTESTSUM) ## follow the README in a copy of the tree, from a git URL and from an archive
-	$(GOTEST) -tags slow ./internal/newuser
+	$(GOTEST) -tags slow -timeout 30m ./internal/newuser
 
 vet: ## go build and go vet on every module, and the library for other platforms
 	@$(call each,go build -o /dev/null ./... && go vet -tags $(ALL_TAGS) ./...)

@@ -24,14 +24,19 @@ import (
 type job struct {
 	Task       string
 	Zone       string // or another store: see child.store
+	Other      string // a second zone
 	Op         string
 	Keys       int
-	Size       int // of a value; 0: a number
-	Stride     int // fill: the step from one key to the next
-	TTL        int // in ms
+	Size       int  // of a value; 0: a number
+	Stride     int  // the step from one key to the next; 0: one
+	First      int  // the first key
+	Reads      int  // mix: how many of 100 calls
+	Timed      bool // mix: time each call
+	TTL        int  // in ms
 	Seed       uint32
-	Start, End int64  // by now()
-	Profile    string // where to write a CPU profile
+	Start, End int64         // by now()
+	Span       time.Duration // of a task that has no Start
+	Profile    string        // where to write a CPU profile
 }
 
 // A result is the line that comes back.
@@ -71,6 +76,10 @@ func (a *agent) do(j job) result {
 // together has all agents do j for the same span of time, each with a key
 // sequence of its own.
 func (b *bench) together(agents []*agent, j job, span time.Duration) []result {
+	// A run that has no time maps the zone and compiles the loop off the clock.
+	for _, a := range agents {
+		a.do(j)
+	}
 	j.Start = now() + int64(len(agents)+1)*2e6
 	j.End = j.Start + int64(span)
 	for i, a := range agents {

@@ -3,6 +3,7 @@
 -- name, on a zone through shdict.lua.
 
 local ffi = require("ffi")
+local traceinfo = require("jit.util").traceinfo
 
 ffi.cdef([[
 typedef struct { long sec, nsec; } bench_timespec;
@@ -46,7 +47,7 @@ function tasks.fill(d, job)
     need_keys(job.Keys)
     local v, good = value(job.Size, "a"), 0
     for i = 0, job.Keys - 1 do
-        local ok, _, forcible = d:set(keys[i * math.max(job.Stride, 1) % job.Keys], v, job.TTL / 1000)
+        local ok, _, forcible = d:set(keys[i * math.max(job.Stride, 1) % job.Keys], v)
         if ok and not forcible then good = good + 1 end
     end
     return { Calls = job.Keys, Good = good }
@@ -79,26 +80,39 @@ local CALLS = {
     checksum = "good, count = good + 1, (count * 31 + tonumber(key:sub(5))) % 1000003",
 }
 
-function tasks.loop(d, job)
-    need_keys(job.Keys)
-    local loop = assert(loadstring(LOOP:format((assert(CALLS[job.Op], job.Op)))))
-    local values = { [0] = value(job.Size, "a"), value(job.Size, "b") }
+local loop
+
+-- compile fails unless LuaJIT makes one closed loop of machine code out of the
+-- call, with no way through the interpreter.
+local function compile(d, job, values)
+    loop = assert(loadstring(LOOP:format((assert(CALLS[job.Op], job.Op)))))
     local recording, compiled
-    local function watch(event, _, func)
+    local function watch(event, trace, func)
         if event == "start" then
             recording = func
-        elseif event == "stop" and recording == loop then
+        elseif event == "stop" and recording == loop and traceinfo(trace).linktype == "loop" then
             compiled = true
         end
     end
     jit.flush()
     jit.attach(watch, "trace")
-    spin_until(job.Start)
-    local result = loop(d, keys, values, job, now)
+    for _ = 1, 50 do
+        if compiled then break end
+        loop(d, keys, values, job, now)
+    end
     jit.attach(watch)
-    -- A run that began late on a busy machine may have ended before it was hot.
-    assert(compiled or result.Calls < 10000, "LuaJIT did not compile the loop")
-    return result
+    assert(compiled, "LuaJIT did not compile the loop")
+end
+
+-- Each timed run follows one of the same job that has no time.
+function tasks.loop(d, job)
+    need_keys(job.Keys)
+    local values = { [0] = value(job.Size, "a"), value(job.Size, "b") }
+    if job.End == 0 then
+        compile(d, job, values)
+    end
+    spin_until(job.Start)
+    return loop(d, keys, values, job, now)
 end
 
 function tasks.fit(d, job)
@@ -111,6 +125,30 @@ function tasks.fit(d, job)
         end
         n = n + 1
     end
+end
+
+function tasks.churn(d, job)
+    local x, refused = bit.tobit(job.Seed * 40503 + 1), 0
+    local function choose(n)
+        x = bit.bxor(x, bit.lshift(x, 13))
+        x = bit.bxor(x, bit.rshift(x, 17))
+        x = bit.bxor(x, bit.lshift(x, 5))
+        return math.floor(bit.rshift(x, 1) * n / 2^31)
+    end
+    for i = job.First, job.First + job.Keys - 1 do
+        if not d:set(key(i), value(job.Size / 2 + choose(job.Size), "a")) then refused = refused + 1 end
+        d:get(key(i - choose(math.min(i + 1, 2 * job.Keys))))
+    end
+    return { Count = refused }
+end
+
+-- Reading the keys coldest first leaves their order as it was.
+function tasks.live(d)
+    local bytes = 0
+    for _, k in ipairs(d:get_keys(0)) do
+        bytes = bytes + #k + #d:get(k)
+    end
+    return { Count = bytes }
 end
 
 function tasks.clear(d)
@@ -128,6 +166,7 @@ end
 
 function tasks.probe(d)
     local worst = 0
+    assert(d:set("ready", true))
     repeat
         local start = now()
         local stop = d:get("stop")
@@ -135,6 +174,7 @@ function tasks.probe(d)
         worst = math.max(worst, finish - start)
         spin_until(finish + 20e3)
     until stop
+    d:delete("stop")
     return { Nanos = worst }
 end
 
@@ -143,8 +183,8 @@ local chores = {}
 function chores.idle() spin_until(now() + 200e6) end
 function chores.get_keys(d, job) assert(#d:get_keys(0) == job.Keys) end
 function chores.flush_expired(d, job) assert(d:flush_expired() > job.Keys / 2) end
-function chores.flush_all(d) d:flush_all() end
-function chores.delete(d) d:delete("list") end
+function chores.flush_all(d) d:flush_all() assert(not d:get(key(7))) end
+function chores.delete(d) assert(d:delete("list")) end
 function chores.overwrite(d) assert(d:set("list", 1)) end
 
 function chores.evict(d)
@@ -156,13 +196,14 @@ function chores.evict(d)
 end
 
 function tasks.chore(d, job)
-    ngx.update_time() -- expiry goes by a clock that stands still during a job
-    spin_until(job.Start)
+    repeat spin_until(now() + 100e3) until d:get("ready")
+    d:delete("ready")
     local start = now()
-    chores[job.Op](d, job)
+    local ok, err = pcall(chores[job.Op], d, job)
     local finish = now()
-    spin_until(finish + 20e6)
+    spin_until(finish + 5e6)
     assert(d:set("stop", true))
+    assert(ok, err)
     return { Nanos = finish - start }
 end
 

@@ -144,6 +144,9 @@ func (b *bench) scale(n int) int {
 	return n
 }
 
+// fewRounds is the number of rounds for runs that take seconds each.
+func (b *bench) fewRounds() int { return min(b.rounds, 3) }
+
 // A setting is a way to configure a zone.
 type setting struct {
 	id, label string
@@ -153,6 +156,7 @@ type setting struct {
 var (
 	plain    = setting{"default", "default", nil}
 	scaled   = setting{"scaled", "`shards=16 lru=lazy`", []shm.Option{shm.Shards(16), shm.LazyLRU()}}
+	lazy     = setting{"lazy", "`lru=lazy`", []shm.Option{shm.LazyLRU()}}
 	settings = []setting{plain, scaled}
 )
 

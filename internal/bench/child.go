@@ -20,17 +20,23 @@ const childEnv = "SHDICT_BENCH_CHILD"
 type child struct {
 	zones  map[string]*shm.Zone
 	keys   []string
-	cursor map[string]int // by zone: the next key to insert
+	stores map[string]store
+	cursor map[string]int // by store: the next key to insert
+	trace  []int32        // of the Zipf mix
 }
 
 var tasks = map[string]func(*child, job) result{
-	"fill": (*child).fill,
-	"loop": (*child).loop,
+	"fill": (*child).fill, "loop": (*child).loop,
+	"load": (*child).load, "mix": (*child).mix,
+	"fit": (*child).fit, "churn": (*child).churn, "live": (*child).live,
+	"clear": (*child).clear, "list": (*child).list, "probe": (*child).probe, "chore": (*child).chore,
+	"confine": (*child).confine, "swarm": (*child).swarm,
+	"hog": (*child).hog, "lock": (*child).lock, "await": (*child).await,
 }
 
 // serve does jobs until the parent goes.
 func serve(in io.Reader, out io.Writer) {
-	c := &child{zones: map[string]*shm.Zone{}, cursor: map[string]int{}}
+	c := &child{zones: map[string]*shm.Zone{}, stores: map[string]store{}, cursor: map[string]int{}}
 	jobs, results := json.NewDecoder(in), json.NewEncoder(out)
 	for {
 		var j job

@@ -2,13 +2,20 @@ module github.com/shdict/shdict/internal/bench
 
 go 1.26.8
 
-require github.com/shdict/shdict v0.0.0
+require (
+	github.com/VictoriaMetrics/fastcache v1.13.2
+	github.com/redis/go-redis/v9 v9.24.0
+	github.com/shdict/shdict v0.0.0
+	golang.org/x/sys v0.50.0
+)
 
 require (
+	github.com/cespare/xxhash/v2 v2.3.0 // indirect
 	github.com/edsrzf/mmap-go v1.2.0 // indirect
+	github.com/golang/snappy v1.0.0 // indirect
 	github.com/klauspost/cpuid/v2 v2.4.0 // indirect
 	github.com/zeebo/xxh3 v1.1.0 // indirect
-	golang.org/x/sys v0.50.0 // indirect
+	go.uber.org/atomic v1.12.0 // indirect
 )
 
 replace github.com/shdict/shdict => ../..

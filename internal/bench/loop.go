@@ -4,11 +4,11 @@ package main
 
 import (
 	"bytes"
+	"encoding/binary"
 	"math"
 	"math/rand/v2"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/shdict/shdict/dict"
 )
@@ -18,14 +18,22 @@ const (
 	batch     = 256 // calls between two looks at the clock
 )
 
-// key returns the i-th key, of 16 bytes.
-func key(i int) string {
-	k := []byte("key:000000000000")
-	for at := len(k) - 1; i > 0; at, i = at-1, i/10 {
-		k[at] += byte(i % 10)
+// keyBuffer holds one key of 16 bytes at a time.
+type keyBuffer [16]byte
+
+// set takes the last eight digits of i, in the same time for any i.
+func (k *keyBuffer) set(i int) []byte {
+	var digits uint64
+	for n, place := uint32(i), 0; place < 8; n, place = n/10, place+1 {
+		digits = digits<<8 | uint64('0'+n%10)
 	}
-	return string(k)
+	copy(k[:], "key:0000")
+	binary.LittleEndian.PutUint64(k[8:], digits)
+	return k[:]
 }
+
+// key returns the i-th key.
+func key(i int) string { return string(new(keyBuffer).set(i)) }
 
 func value(size int, letter byte) dict.Value {
 	if size == 0 {
@@ -72,7 +80,7 @@ func (c *child) fill(j job) result {
 	z, keys, v := c.zone(j), c.needKeys(j.Keys), value(j.Size, 'a')
 	r := result{Calls: int64(j.Keys)}
 	for i := range keys {
-		if !must(z.Set(keys[i*max(j.Stride, 1)%j.Keys], v, dict.TTL(time.Duration(j.TTL)*time.Millisecond))) {
+		if !must(z.Set(keys[i*max(j.Stride, 1)%j.Keys], v)) {
 			r.Good++
 		}
 	}
@@ -110,15 +118,6 @@ func (c *child) loop(j job) (r result) {
 					r.Good++
 				}
 			}
-		case "insert": // Add fails unless the key has been evicted since its last turn
-			at := c.cursor[j.Zone]
-			for range batch {
-				if _, err := z.Add(keys[at], values[0]); err == nil {
-					r.Good++
-				}
-				at = (at + 1) % len(keys)
-			}
-			c.cursor[j.Zone] = at
 		case "checksum": // for the test that Go and Lua choose the same keys
 			for range batch {
 				r.Count = (r.Count*31 + must(strconv.ParseInt(keys[seq.next(len(keys))][4:], 10, 64))) % 1000003

@@ -12,6 +12,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"log"
 	"os"
 	"os/signal"
@@ -36,6 +37,18 @@ type section struct {
 
 var sections = []section{
 	{"ratio", "Speed beside nginx", ratioSection},
+	{"lua", "The Lua module beside the native dict", luaSection},
+	{"mixes", "Mixes beside Redis and fastcache", mixesSection},
+	{"fit", "Entries in 10m", fitSection},
+	{"churn", "Live data over a long churn", churnSection},
+	{"hits", "Hit ratio of the lazy LRU", hitsSection},
+	{"large", "Ten million keys", largeSection},
+	{"stall", "Waits during long calls", stallSection},
+	{"busy", "Waits beside a busy process", busySection},
+	{"crowd", "More processes than cores", crowdSection},
+	{"resize", "The pause of a resize", resizeSection},
+	{"takeover", "Takeover from a killed holder", takeoverSection},
+	{"wake", "Wake-up from process to process", wakeSection},
 }
 
 // options is the command line.
@@ -79,6 +92,7 @@ func parse(args []string) (options, error) {
 		names = append(names, s.name)
 	}
 	f := flag.NewFlagSet("bench", flag.ContinueOnError)
+	f.SetOutput(io.Discard) // main prints the error
 	f.Func("run", "the sections that match this `regexp`, of: "+strings.Join(names, " "), func(s string) (err error) {
 		if o.run, err = regexp.Compile(s); err == nil && !slices.ContainsFunc(names, o.run.MatchString) {
 			return errors.New("it matches no section")
@@ -90,13 +104,17 @@ func parse(args []string) (options, error) {
 	f.StringVar(&o.page, "page", defaultPage, "the `file` for -write; the chart goes beside it")
 	f.StringVar(&o.lib, "lib", "", "the `folder` of shdict.lua (default: run make lib)")
 	f.StringVar(&o.profile, "cpuprofile", "", "write a profile of the first child's timed loops to `file`")
-	f.IntVar(&o.rounds, "rounds", 5, "how many runs a figure is the median of")
+	f.IntVar(&o.rounds, "rounds", 5, "how many runs a figure is the median of (long runs: at most 3)")
 	f.DurationVar(&o.span, "time", 200*time.Millisecond, "the length of one run")
 	f.Func("ops", "ratio, lua: a `list` of "+strings.Join(allOps, ","), listFlag(&o.ops, oneOf(allOps...)))
 	f.Func("zones", "ratio, lua: a `list` of "+strings.Join(o.zones, ","), listFlag(&o.zones, oneOf(o.zones...)))
 	f.Func("keys", "ratio, lua: a `list` of key counts", listFlag(&o.keys, upTo(4e6)))
 	f.Func("procs", "ratio, lua: a `list` of process counts", listFlag(&o.procs, upTo(256)))
 	if err := f.Parse(args); err != nil {
+		if errors.Is(err, flag.ErrHelp) {
+			f.SetOutput(os.Stdout)
+			f.PrintDefaults()
+		}
 		return o, err
 	}
 	given := map[string]bool{}
@@ -105,7 +123,12 @@ func parse(args []string) (options, error) {
 		o.fitForPublication = o.fitForPublication && slices.Contains([]string{"run", "write", "page", "lib"}, g.Name)
 	})
 	if o.quick {
-		o.rounds, o.span = 1, 20*time.Millisecond
+		if !given["rounds"] {
+			o.rounds = 1
+		}
+		if !given["time"] {
+			o.span = 20 * time.Millisecond
+		}
 		if !given["keys"] {
 			o.keys = o.keys[:3]
 		}
@@ -170,6 +193,11 @@ func run(o options) error {
 		}
 	}()
 
+	if o.write {
+		if err := checkPage(o.page); err != nil {
+			return err
+		}
+	}
 	machine := hardware()
 	fmt.Println(machine)
 	var failed []string

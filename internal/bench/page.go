@@ -22,22 +22,45 @@ func publish(path string, blocks map[string]string, chart string) error {
 	if err != nil {
 		return err
 	}
-	page := string(text)
+	page, svg := string(text), strings.TrimSuffix(path, filepath.Ext(path))+".svg"
+	if chart != "" {
+		blocks["chart"] = "![Calls a second beside nginx, by the number of keys](" + filepath.Base(svg) + ")"
+	}
 	for name, block := range blocks {
-		begin, end := "<!-- bench:"+name+" -->", "<!-- /bench:"+name+" -->"
-		before, rest, _ := strings.Cut(page, begin)
-		_, after, ok := strings.Cut(rest, end)
-		if !ok {
-			return fmt.Errorf("%s lacks %s followed by %s", path, begin, end)
+		if page, err = replaceBlock(page, name, block); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
 		}
-		page = before + begin + "\n\n" + strings.TrimSpace(block) + "\n\n" + end + after
 	}
 	if chart != "" {
-		if err := os.WriteFile(strings.TrimSuffix(path, filepath.Ext(path))+".svg", []byte(chart), 0o644); err != nil {
+		if err := os.WriteFile(svg, []byte(chart), 0o644); err != nil {
 			return err
 		}
 	}
 	return os.WriteFile(path, []byte(page), 0o644)
+}
+
+func replaceBlock(page, name, block string) (string, error) {
+	begin, end := "<!-- bench:"+name+" -->", "<!-- /bench:"+name+" -->"
+	before, rest, _ := strings.Cut(page, begin)
+	_, after, ok := strings.Cut(rest, end)
+	if !ok {
+		return "", fmt.Errorf("no %s followed by %s", begin, end)
+	}
+	return before + begin + "\n\n" + strings.TrimSpace(block) + "\n\n" + end + after, nil
+}
+
+// checkPage finds a missing block before minutes are spent on its figures.
+func checkPage(path string) error {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	for _, s := range append([]section{{name: "hardware"}, {name: "chart"}}, sections...) {
+		if _, err := replaceBlock(string(text), s.name, ""); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+	}
+	return nil
 }
 
 // hardware describes the machine and the peers.

@@ -15,6 +15,8 @@ var allOps = []string{"get", "Get", "set", "incr"}
 
 const nginxID = "nginx"
 
+var native = setting{id: nginxID, label: "nginx"}
+
 // A line is one contender at one kind of work, over all key counts.
 type line struct {
 	who   string // nginxID, or a setting's id
@@ -62,9 +64,18 @@ func luaSection(b *bench) {
 
 // A contender is a pair of zones, and the processes that call them.
 type contender struct {
-	id               string
+	setting
 	agents           []*agent
 	strings, numbers string
+}
+
+// field returns nginx and each setting, with one zone and n processes each.
+func (b *bench) field(n, size int) []contender {
+	field, callers := []contender{{setting: native, agents: b.nginx(n, size, "strings"), strings: "strings"}}, b.children(n)
+	for _, s := range settings {
+		field = append(field, contender{setting: s, agents: callers, strings: b.zone(s, size).Name()})
+	}
+	return field
 }
 
 // race measures every cell. With fromLua, nginx's workers call our zones too.
@@ -74,13 +85,13 @@ func (b *bench) race(fromLua bool) grid {
 		b.undo.scope(func() {
 			size := max(10, keys*320/mib) * mib // nginx needs 256 bytes an entry
 			workers := b.nginx(most, size, "strings", "numbers")
-			field, callers := []contender{{nginxID, workers, "strings", "numbers"}}, workers
+			field, callers := []contender{{native, workers, "strings", "numbers"}}, workers
 			if !fromLua {
 				callers = b.children(most)
 			}
 			for _, s := range settings {
 				if slices.Contains(b.zones, s.id) {
-					field = append(field, contender{s.id, callers, b.zone(s, size).Name(), b.zone(s, size).Name()})
+					field = append(field, contender{s, callers, b.zone(s, size).Name(), b.zone(s, size).Name()})
 				}
 			}
 			filled := map[string]bool{}
@@ -149,7 +160,7 @@ func (b *bench) report(g grid, targets map[line]target, callers string) {
 	}
 	ratios := newTable(3, slices.Concat([]string{"zone", callers, "call"}, keys, []string{"mean", "floor", "worst-cell floor", "verdict"})...)
 	rates := newTable(3, slices.Concat([]string{"zone", callers, "call"}, keys)...)
-	for _, s := range append([]setting{{id: nginxID, label: "nginx"}}, settings...) {
+	for _, s := range append([]setting{native}, settings...) {
 		for _, procs := range b.procs {
 			for _, op := range allOps {
 				l := line{s.id, procs, op}

@@ -7,6 +7,7 @@ import (
 	"math"
 	"strconv"
 	"strings"
+	"time"
 	"unicode/utf8"
 )
 
@@ -96,3 +97,9 @@ func verdict(met bool) string {
 	}
 	return "**MISSED**"
 }
+
+// judged prints a figure with its verdict.
+func judged(figure string, met bool) string { return figure + ", " + verdict(met) }
+
+// under prints a time that is meant to stay below a limit.
+func under(limit time.Duration, ns float64) string { return judged(duration(ns), ns < float64(limit)) }

@@ -58,6 +58,8 @@ func (h histogram) quantile(q float64) float64 {
 	return math.NaN()
 }
 
+func nanos(r result) float64 { return float64(r.Nanos) }
+
 // quantiles returns, for each q, the median over the runs.
 func quantiles(runs []result, qs ...float64) (cells []string) {
 	for _, q := range qs {

@@ -1,0 +1,204 @@
+//go:build linux
+
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/shm"
+)
+
+// A watch is a chore, and the probe that ran beside it.
+type watch struct{ chore, probe result }
+
+func (w watch) worst() float64 { return nanos(w.probe) }
+func (w watch) took() float64  { return nanos(w.chore) }
+
+// watched has one agent do a chore while the other probes a zone. They meet by
+// the keys "ready" and "stop" in it.
+func watched(pair []*agent, j job) watch {
+	pair[1].send(job{Task: "probe", Zone: j.Zone})
+	j.Task = "chore"
+	return watch{pair[0].do(j), pair[1].receive()}
+}
+
+// probe reads a key every 20 µs, and returns the longest that one read took.
+// Reading back to back would bury the slow calls under fast ones.
+func (c *child) probe(j job) result {
+	z, r := c.zone(j), result{Times: newHistogram()}
+	must(z.Set("ready", dict.Bool(true)))
+	for {
+		start := now()
+		_, err := z.GetInto("stop", nil)
+		finish := now()
+		r.Nanos = max(r.Nanos, finish-start)
+		r.Times.add(finish - start)
+		if !errors.Is(err, dict.ErrNotFound) {
+			check(errors.Join(err, z.Delete("stop")))
+			return r
+		}
+		spinUntil(finish + 20e3)
+	}
+}
+
+func (c *child) chore(j job) result {
+	z := c.zone(j)
+	must(z.Wait(ctx, "ready", dict.Value{}))
+	check(z.Delete("ready"))
+	start := now()
+	r := result{Count: c.doChore(z, j)}
+	r.Nanos = now() - start
+	spinUntil(now() + 5e6)
+	must(z.Set("stop", dict.Bool(true)))
+	return r
+}
+
+func (c *child) doChore(z *shm.Zone, j job) (calls int64) {
+	switch j.Op {
+	case "idle":
+		spinUntil(now() + 200e6)
+	case "get_keys":
+		expect(len(must(z.GetKeys(0))) == j.Keys, "keys are missing")
+	case "flush_all":
+		check(z.FlushAll())
+		expect(zoneStore{z}.get([]byte(key(7)), nil) < 0, "a key is left")
+	case "flush_expired": // the probe's reads sweep some
+		expect(must(z.FlushExpired(0)) > j.Keys/2, "few entries were freed")
+	case "delete":
+		check(z.Delete("list"))
+	case "overwrite":
+		must(z.Set("list", dict.Number(1)))
+	case "evict":
+		filler := value(3000, 'a')
+		for i := range int(z.Capacity())/3000 + 1 {
+			must(z.Set(key(i), filler))
+		}
+		expect(must(z.LLen("list")) == 0, "the list is left")
+	case plain.id:
+		expect(must(shm.Resize(j.Zone, int64(j.Size))) == 0, "entries were dropped")
+	case scaled.id:
+		expect(must(shm.Resize(j.Zone, int64(j.Size), scaled.opts...)) == 0, "entries were dropped")
+	case "bustle":
+		return bustle(c.zone(job{Zone: j.Other}), j.Span)
+	default:
+		check(errors.New("no such chore"))
+	}
+	return 0
+}
+
+func (c *child) clear(j job) result {
+	check(c.zone(j).FlushAll())
+	must(c.zone(j).FlushExpired(0))
+	return result{}
+}
+
+func (c *child) list(j job) result {
+	for i := 1; i <= j.Keys; i++ {
+		expect(must(c.zone(j).RPush("list", dict.Number(float64(i)))) == i, "wrong length")
+	}
+	return result{}
+}
+
+// apart returns two children that each have a core to themselves, where there
+// are two. Neither can then keep the other waiting for anything but the lock.
+func (b *bench) apart() []*agent {
+	pair := b.children(2)
+	for i, a := range pair {
+		a.do(job{Task: "confine", First: i})
+	}
+	return pair
+}
+
+// confine binds the process to one of the cores that it may use.
+func (c *child) confine(j job) result {
+	var allowed, one unix.CPUSet
+	check(unix.SchedGetaffinity(0, &allowed))
+	for cpu, skip := 0, j.First%allowed.Count(); skip >= 0; cpu++ {
+		if allowed.IsSet(cpu) {
+			one.Zero()
+			one.Set(cpu)
+			skip--
+		}
+	}
+	runtime.GOMAXPROCS(1) // as it would be, had the process started so
+	for _, thread := range must(os.ReadDir("/proc/self/task")) {
+		check(unix.SchedSetaffinity(must(strconv.Atoi(thread.Name())), &one))
+	}
+	return result{}
+}
+
+// stalls run in this order, each on what the one before has left.
+var stalls = []struct{ label, setUp, op string }{
+	{"nothing: the machine's own noise", "fill", "idle"},
+	{"`GetKeys(0)`", "", "get_keys"},
+	{"`FlushAll`", "", "flush_all"},
+	{"`FlushExpired(0)`", "", "flush_expired"},
+	{"deleting the list", "list", "delete"},
+	{"overwriting the list", "list", "overwrite"},
+	{"writes that evict the list", "list", "evict"},
+}
+
+func stallSection(b *bench) {
+	n := b.scale(1e6)
+	size := n * 320 / mib * mib
+	zones := []string{"dict", b.zone(plain, size).Name(), b.zone(plain, size).Name()}
+	pairs := [][]*agent{b.nginx(2, size, zones[0]), b.children(2), b.apart()}
+	runs := alternate(b.fewRounds(), len(pairs), func(i int) (watches []watch) {
+		for _, s := range stalls {
+			if s.setUp != "" {
+				pairs[i][0].do(job{Task: "clear", Zone: zones[i]})
+				pairs[i][0].do(job{Task: s.setUp, Zone: zones[i], Keys: n, Size: valueSize})
+			}
+			watches = append(watches, watched(pairs[i], job{Zone: zones[i], Op: s.op, Keys: n}))
+		}
+		return watches
+	})
+	t := newTable(1, "the first process does", "nginx: wait", "shdict: wait", "with a core each", "nginx: call", "shdict: call")
+	for row, s := range stalls {
+		of := func(i int, figure func(watch) float64) float64 {
+			return medianOf(runs[i], func(w []watch) float64 { return figure(w[row]) })
+		}
+		if s.op == "idle" {
+			t.add(s.label, duration(of(0, watch.worst)), duration(of(1, watch.worst)), duration(of(2, watch.worst)))
+			continue
+		}
+		t.add(s.label, duration(of(0, watch.worst)), under(time.Millisecond, of(1, watch.worst)), under(time.Millisecond, of(2, watch.worst)),
+			duration(of(0, watch.took)), duration(of(1, watch.took)))
+	}
+	b.say("The second process's worst wait (target: 1 ms), and the length of the call itself, on %s keys or a list of as many elements:", count(n))
+	b.show(t)
+}
+
+func resizeSection(b *bench) {
+	t := newTable(1, "change", "entries", "from", "to", "pause of another process", "`Resize` takes")
+	for _, n := range []int{b.scale(1e4), b.scale(1e5), b.scale(1e6)} {
+		b.undo.scope(func() {
+			size := (n*200/mib + 1) * mib
+			z, pair := b.zone(plain, size), b.children(2)
+			pair[0].do(job{Task: "load", Zone: z.Name(), Keys: n, Size: valueSize})
+			steps := []job{{Op: plain.id, Size: 2 * size}, {Op: scaled.id, Size: 2 * size}, {Op: plain.id, Size: size}}
+			runs := make([][]watch, len(steps))
+			for range b.fewRounds() {
+				for i, j := range steps {
+					j.Zone = z.Name()
+					runs[i] = append(runs[i], watched(pair, j))
+					stats := must(z.Stats())
+					expect(stats.Entries == int64(n) && stats.Capacity == int64(j.Size), "%d entries in %d bytes", stats.Entries, stats.Capacity)
+				}
+			}
+			for i, label := range []string{"larger", "to " + scaled.label, "smaller, and back to default"} {
+				t.add(label, count(n), fmt.Sprint(steps[(i+2)%3].Size/mib, "m"), fmt.Sprint(steps[i].Size/mib, "m"),
+					duration(medianOf(runs[i], watch.worst)), duration(medianOf(runs[i], watch.took)))
+			}
+		})
+	}
+	b.show(t)
+}

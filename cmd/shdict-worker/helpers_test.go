@@ -44,7 +44,7 @@ func serveZone(t *testing.T, name string, limits timeouts) *fixture {
 	stopping, f.stop = context.WithCancel(t.Context())
 	f.Server = httptest.NewUnstartedServer(nil)
 	f.Config = newServer(stopping, map[string]*dict.Dict{name: f.zone.Dict}, limits)
-	f.Server.Start()
+	f.Start()
 	t.Cleanup(func() {
 		f.Close()
 		f.zone.Close()

@@ -1,8 +1,8 @@
 package dict
 
 import (
+	"bytes"
 	"cmp"
-	"strings"
 
 	"github.com/shdict/shdict/internal/region"
 )
@@ -88,7 +88,8 @@ func (s *shard) compare(text string, b *body) (order int, ok bool) {
 		if len(p) == 0 {
 			return 0, false
 		}
-		order, text = strings.Compare(text[:len(p)], region.AsString(p)), text[len(p):]
+		// Not strings.Compare, which would move every caller's key to the heap.
+		order, text = bytes.Compare(region.AsBytes(text[:len(p)]), p), text[len(p):]
 	}
 	return order, true
 }

@@ -116,7 +116,10 @@ func (c *checker) chunk(at ref, mark stamp) bool {
 	}
 
 	e, key := c.entry(at), c.key[:b.keyLen]
-	switch {
+	c.spendCopying(4 * uint64(len(key)))
+	switch _, readable := c.fetch(at, nil); {
+	case !readable:
+		return c.fail("an entry's value is not of its type", at)
 	case !c.read(&b, key) || c.view.hash(region.AsString(key)) != e.hash || c.view.shard(e.hash) != c.shard:
 		return c.fail("an entry's hash does not match its key or shard", at)
 	case c.find(e.hash, region.AsString(key)).entry != at:

@@ -1,8 +1,10 @@
 package dict
 
 import (
+	"context"
 	"fmt"
 	"sync/atomic"
+	"time"
 
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/lock"
@@ -16,6 +18,8 @@ type hold struct {
 	hash  uint32 // of the call's key
 	keep  ref    // the entry that room is being made for, wherever it moves
 	work  int32  // since the lock was taken
+	timed int32  // the work at which tired last read the clock
+	since int64  // when it first did
 	bells uint16 // to ring on leaving
 
 	held     bool
@@ -32,12 +36,32 @@ const (
 	costMove   = 16
 	// stamina is a few hundred microseconds where all misses the cache.
 	stamina = 8192
+	// Work can be far slower than its cost, as in a process that has yet to fault
+	// the pages in. So after each stride of it, a hold also minds the time.
+	stride      = 128
+	longestHold = 300 * time.Microsecond
 	// offerEvery is how many short calls go by between calls of region.Offer.
 	offerEvery = 2048
 )
 
 func (h *hold) spend(cost int32) { h.work += cost }
-func (h *hold) tired() bool      { return h.work >= stamina }
+
+func (h *hold) tired() bool {
+	if h.work-h.timed >= stride {
+		h.mindTheTime()
+	}
+	return h.work >= stamina
+}
+
+func (h *hold) mindTheTime() {
+	switch now := region.Nanotime(); {
+	case h.timed == 0:
+		h.since = now
+	case now-h.since > int64(longestHold):
+		h.work = max(h.work, stamina)
+	}
+	h.timed = h.work
+}
 
 // access is what a call does around its look-up.
 type access uint8
@@ -107,7 +131,7 @@ func (d *Dict) enterSlow(h *hold, v *view, hash uint32, key string, a access) er
 		if h.lock(a) {
 			return nil
 		}
-		if err := d.follow(v); err != nil {
+		if err := d.follow(context.Background(), v); err != nil {
 			return err
 		}
 		v = d.view.Load()
@@ -131,7 +155,7 @@ func (h *hold) lock(a access) bool {
 	if outcome != lock.Free {
 		h.ctl.lockWaits++
 	}
-	h.clock, h.work = 0, 0
+	h.clock, h.work, h.timed = 0, 0, 0
 	h.begin(a)
 	return true
 }
@@ -250,7 +274,7 @@ func (h *hold) wrote() {
 // errAgain, or the zone moves, it calls restart and begins anew.
 func (d *Dict) eachShard(a access, restart func(*view), fn func(*hold) error) error {
 	for {
-		v, err := d.current()
+		v, err := d.current(context.Background())
 		if err != nil {
 			return err
 		}

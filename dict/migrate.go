@@ -147,7 +147,7 @@ func (m *migration) write(key string, step func(h *hold, at ref, ef *effort) err
 		if err != nil {
 			return err
 		}
-		if err = h.leave(step(&h, at, &ef)); !again(err) {
+		if err = h.finish(&ef, step(&h, at, &ef)); !again(err) {
 			return err
 		}
 	}
@@ -168,8 +168,8 @@ func (m *migration) copyList(s *shard, at ref, key string, t stamp, live bool) e
 		return nil
 	})
 	if err == nil {
-		err = m.write(key, func(h *hold, _ ref, _ *effort) error {
-			if h.pool.Alone(&all) > h.pages-sparePages || live && !h.pinsAllow(false, &all) {
+		err = m.write(key, func(h *hold, _ ref, ef *effort) error {
+			if h.pool.Alone(&all) > h.pages-sparePages || live && !h.pinsAllow(ef, false, &all) {
 				return ErrNoMemory
 			}
 			return nil

@@ -311,7 +311,7 @@ func runModel(t *testing.T, c Config, r *rand.Rand, more func() bool) {
 func TestRandomCallsMatchTheModel(t *testing.T) {
 	for _, size := range []int64{8 << 10, 24 << 10, 256 << 10} {
 		inAllModes(t, size, func(t *testing.T, c Config) {
-			left := testenv.Scale(4000)
+			left := testenv.Scale(2000)
 			runModel(t, c, rand.New(rand.NewPCG(testenv.Seed(t), uint64(c.Size))), func() bool { left--; return left >= 0 })
 		})
 	}

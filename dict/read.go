@@ -131,6 +131,7 @@ func (s *shard) fetchSlow(at ref, buf []byte) (r reading, ok bool) {
 		var bits [8]byte
 		ok = s.read(&b, bits[:r.n])
 		r.n = binary.LittleEndian.Uint64(bits[:])
+		ok = ok && (r.kind == KindNumber || r.n <= 1)
 	}
 	return r, ok
 }

@@ -13,6 +13,11 @@ type effort struct {
 	forcible bool   // it has
 	ticket   uint32 // of its claim
 	passed   int64  // entries that eviction has passed over
+
+	// census is of the list that it replaces. It is taken only if the list's
+	// size alone does not show that the write fits.
+	census      *census
+	needsCensus bool
 }
 
 // claim keeps the pages that a large write has freed so far from the other
@@ -36,11 +41,15 @@ func (h *hold) room(ef *effort, replaces bool, shapes ...shape) error {
 	if h.pool.Cost(&need)+sparePages+int(h.ctl.claim.pages) <= h.pool.Available() && h.pool.Ready(&need) {
 		return nil
 	}
-	err := h.makeRoom(ef, replaces, &need)
-	if !again(err) && ef.ticket == h.ctl.claim.ticket {
+	return h.makeRoom(ef, replaces, &need)
+}
+
+// finish is leave for a write that may have staked a claim.
+func (h *hold) finish(ef *effort, err error) error {
+	if ef.ticket != 0 && !again(err) && ef.ticket == h.ctl.claim.ticket {
 		h.ctl.claim.pages = 0
 	}
-	return err
+	return h.leave(err)
 }
 
 func (h *hold) makeRoom(ef *effort, replaces bool, need *slab.Demand) error {
@@ -48,15 +57,15 @@ func (h *hold) makeRoom(ef *effort, replaces bool, need *slab.Demand) error {
 	if h.pool.Alone(need) > usable {
 		return h.refuse()
 	}
-	net, credit := *need, 0
+	net, credit, exact := *need, 0, true
 	if replaces = replaces && h.keep != 0; replaces {
-		credit = h.subtract(&net, h.keep)
+		credit, exact = h.subtract(&net, ef)
 	}
 	reserved := sparePages + h.claimed(ef)
 
 	for possible, exhausted := false, false; !h.r.Failed(); {
 		if replaces && h.keep == 0 { // it had expired, and is freed
-			net, credit, replaces = *need, 0, false
+			net, credit, exact, replaces = *need, 0, true, false
 		}
 		available, cost := h.pool.Available(), h.pool.Cost(&net)-credit
 		fits := exhausted || cost <= 0 || available-cost >= reserved
@@ -70,11 +79,16 @@ func (h *hold) makeRoom(ef *effort, replaces bool, need *slab.Demand) error {
 		case fits:
 			h.giveWay(replaces, need)
 			return nil
-		case !ef.evicts || !possible && !h.pinsAllow(replaces, need):
+		case !exact && !h.live(h.keep):
+			h.expel(h.keep)
+		case !exact:
+			ef.needsCensus = true
+			return errAgain
+		case !ef.evicts || !possible && !h.pinsAllow(ef, replaces, need):
 			return h.refuse()
 		default:
 			// With only pinned entries left, it fits: what made it look
-			// otherwise was a claim, or a low estimate of a long list.
+			// otherwise was a claim, or a list that has grown since its census.
 			possible, exhausted = true, !h.evict(ef)
 		}
 		if h.tired() && !exhausted {
@@ -120,40 +134,36 @@ func (h *hold) giveWay(replaces bool, need *slab.Demand) {
 	}
 }
 
-// subtract takes the chunks of an entry from d. Of a long list it counts only
-// the first elements, and returns a lower bound on the pages of the rest.
-func (h *hold) subtract(d *slab.Demand, at ref) (pages int) {
-	sh := h.shapeAt(at)
+// subtract takes the chunks of h.keep from d. For the elements of a list that
+// has no census, it returns a lower bound on their pages instead.
+func (h *hold) subtract(d *slab.Demand, ef *effort) (pages int, exact bool) {
+	sh := h.shapeAt(h.keep)
 	h.want(d, sh, -1)
 	if sh.meta&isList == 0 {
-		return 0
+		return 0, true
 	}
-	const counted = 1024
-	l := h.list(at)
-	words, element := l.words, l.elements.next
-	for range min(l.elements.word, counted) {
-		sh := h.shapeAt(element)
-		h.want(d, sh, -1)
-		words, element = words-h.words(sh), h.link(element).next
-		h.spend(costVisit)
+	l := h.list(h.keep)
+	if ef.census.covers(l) {
+		d.Merge(&ef.census.chunks)
+		return 0, true
 	}
-	return max(int(words)/(h.pool.Layout().PageSize/4)-h.pool.Classes(), 0)
+	return max(int(l.words)/(h.pool.Layout().PageSize/4)-h.pool.Classes(), 0), false
 }
 
 // pinsAllow reports whether need would fit if all that may be evicted were. It
 // is asked before anything is.
-func (h *hold) pinsAllow(replaces bool, need *slab.Demand) bool {
+func (h *hold) pinsAllow(ef *effort, replaces bool, need *slab.Demand) bool {
 	if h.root.pinnedEntries == 0 {
 		return true
 	}
-	all, credit := *need, 0
+	all := *need
 	for c, n := range h.root.pinnedChunks[:h.pool.Classes()] {
 		all.Add(slab.Class(c), int(n))
 	}
 	if replaces && h.link(h.keep).meta()&pinned != 0 {
-		credit = h.subtract(&all, h.keep)
+		h.subtract(&all, ef)
 	}
-	return h.pool.Alone(&all)-credit <= h.pages-sparePages
+	return h.pool.Alone(&all) <= h.pages-sparePages
 }
 
 // evict evicts the coldest entry, or passes over it. It reports false when

@@ -1,6 +1,7 @@
 package dict
 
 import (
+	"context"
 	"iter"
 	"time"
 
@@ -38,7 +39,7 @@ func (d *Dict) scan(prefix string, withValues bool) iter.Seq2[Entry, error] {
 				h.spend(stamina) // we will be back at once
 				err = h.leave(nil)
 			} else {
-				err = d.follow(v)
+				err = d.follow(context.Background(), v)
 			}
 			if err != nil {
 				yield(Entry{}, err)
@@ -112,6 +113,7 @@ func (h *hold) hasPrefix(at ref, prefix string) bool {
 	if int(b.keyLen) < len(prefix) {
 		return false
 	}
+	h.spendCopying(uint64(len(prefix)))
 	order, _ := h.compare(prefix, &b)
 	return order == 0
 }

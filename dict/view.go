@@ -1,6 +1,7 @@
 package dict
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -100,7 +101,7 @@ func over(v *segment.View) (*Dict, error) {
 func (d *Dict) open(s segment.Source) error {
 	d.source = s
 	d.names.turns, d.names.closed = map[lockName]*turn{}, make(chan struct{})
-	return d.follow(nil)
+	return d.follow(context.Background(), nil)
 }
 
 func newView(sv *segment.View) (*view, error) {
@@ -188,9 +189,12 @@ func (s *shard) usable() bool { return s.mu.Attached() && atomic.LoadUint64(s.ga
 
 // follow is called by whoever found the view stale. It returns nil once it is
 // worth trying again, having waited out a resize.
-func (d *Dict) follow(stale *view) error {
+func (d *Dict) follow(ctx context.Context, stale *view) error {
 	for delay := 100 * time.Microsecond; ; delay = min(2*delay, 4*time.Millisecond) {
 		if err := d.advance(stale); !errors.Is(err, segment.ErrPaused) {
+			return err
+		}
+		if err := ctx.Err(); err != nil {
 			return err
 		}
 		time.Sleep(delay)
@@ -261,13 +265,13 @@ func (d *Dict) Close() error {
 }
 
 // current returns a view that was good a moment ago.
-func (d *Dict) current() (*view, error) {
+func (d *Dict) current(ctx context.Context) (*view, error) {
 	for {
 		v := d.view.Load()
 		if v.good() {
 			return v, nil
 		}
-		if err := d.follow(v); err != nil {
+		if err := d.follow(ctx, v); err != nil {
 			return v, err
 		}
 	}
@@ -276,6 +280,6 @@ func (d *Dict) current() (*view, error) {
 // Capacity returns the zone's declared size in bytes. For a zone that is closed
 // or removed, that is the size it last had.
 func (d *Dict) Capacity() int64 {
-	v, _ := d.current()
+	v, _ := d.current(context.Background())
 	return v.Layout.Size
 }

@@ -14,7 +14,7 @@ func (d *Dict) await(ctx context.Context, slot func(*view) uint8, try func(*view
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		v, err := d.current()
+		v, err := d.current(ctx)
 		if err != nil {
 			return err
 		}

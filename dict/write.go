@@ -75,29 +75,54 @@ func (d *Dict) put(key string, v Value, opts []Option, when condition, expected 
 			return false, err
 		}
 	}
-	ef := effort{evicts: evicts}
-	for a := usual; ; a = resuming {
-		var h hold
-		old, err := d.enter(&h, key, a)
-		if err != nil {
-			return ef.forcible, err
-		}
-		switch {
-		case when == always:
-		case when == ifMissing && h.live(old):
-			err = ErrExists
-		case when == ifLive && !h.live(old):
-			err = ErrNotFound
-		case when == ifEqual:
-			err = h.expect(old, *expected)
-		}
-		if err == nil {
-			err = h.store(old, key, data, kindBits(kind)|o.pin(), o.flags, h.after(o.ttl), &ef)
-		}
-		if err = h.leave(err); !again(err) {
-			return ef.forcible, err
-		}
+	p := putting{effort{evicts: evicts}, key, data, kindBits(kind) | o.pin(), o.flags, o.ttl, when, expected}
+	if err := d.tryPut(&p, usual); !again(err) {
+		return p.forcible, err
 	}
+	return d.putAgain(p)
+}
+
+// putting is a store in progress.
+type putting struct {
+	effort
+	key, data string
+	meta      meta
+	flags     uint32
+	ttl       uint64
+	when      condition
+	expected  *Value
+}
+
+func (d *Dict) putAgain(p putting) (forcible bool, err error) {
+	p.census = new(census)
+	for err = errAgain; again(err); {
+		err = d.tryPut(&p, resuming)
+	}
+	return p.forcible, err
+}
+
+func (d *Dict) tryPut(p *putting, a access) error {
+	var h hold
+	old, err := d.enter(&h, p.key, a)
+	if err != nil {
+		return err
+	}
+	if p.needsCensus {
+		old, err = h.takeCensus(p.census, p.key, old)
+	}
+	switch {
+	case err != nil, p.when == always:
+	case p.when == ifMissing && h.live(old):
+		err = ErrExists
+	case p.when == ifLive && !h.live(old):
+		err = ErrNotFound
+	case p.when == ifEqual:
+		err = h.expect(old, *p.expected)
+	}
+	if err == nil {
+		err = h.store(old, p.key, p.data, p.meta, p.flags, h.after(p.ttl), &p.effort)
+	}
+	return h.finish(&p.effort, err)
 }
 
 // store writes an entry of kind and pin m in the place of old, which may be 0.
@@ -172,7 +197,7 @@ func (d *Dict) Incr(key string, delta float64, opts ...Option) (n float64, forci
 			return 0, ef.forcible, err
 		}
 		n, err = h.incr(at, key, delta, &o, &ef)
-		if err = h.leave(err); err == nil {
+		if err = h.finish(&ef, err); err == nil {
 			return n, ef.forcible, nil
 		} else if !again(err) {
 			return 0, ef.forcible, err

@@ -17,7 +17,7 @@ const (
 	maxPage  = 16384
 	// Each class in use wastes part of one page, so pages grow only as long as
 	// the pool keeps several for each class.
-	minPages  = 256
+	minPages  = 240
 	maxBitmap = (maxPage/minChunk + 31) / 32
 )
 

@@ -23,6 +23,13 @@ func (d *Demand) Add(c Class, n int) {
 	d.chunks[i] += int32(n)
 }
 
+// Merge adds all of o.
+func (d *Demand) Merge(o *Demand) {
+	for i, c := range o.classes[:o.n] {
+		d.Add(c, int(o.chunks[i]))
+	}
+}
+
 func (d *Demand) index(c Class) int {
 	i := 0
 	for i < d.n && d.classes[i] != c {
@@ -117,6 +124,10 @@ func (p *Pool) emptiest(c Class) uint32 {
 
 func (p *Pool) evacuate(c Class, n uint32, move func(from, to Ref, size int)) bool {
 	pg := p.page(n)
+	if pg.class != uint32(c)+1 { // or the caller would take this for progress
+		p.r.Fail(region.BadPage, p.pageRef(n))
+		return false
+	}
 	for from := range p.Chunks(int(n)) {
 		target := p.lists[c].open
 		if target == n+1 {

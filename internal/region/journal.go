@@ -18,7 +18,10 @@ const (
 // That order needs no fence. A kill is an interrupt: the stores before it all
 // reach memory and none after it does, whatever order another core might have
 // seen them in, and the kernel reports the death only afterwards. It is enough
-// that the compiler emit them in order, and Go's never reorders stores.
+// that the compiler emit them in order. It moves or drops a store only where it
+// can prove that nothing in between is at the same address: the data is reached
+// by a pointer that may alias the journal, and count is never stored together
+// with a neighbour, which arm64 would pair it with.
 //
 //	+-------+-------+-----------+------------------+------------+---------+
 //	| count | fault | saved: at | records: at, old | saved data | scratch |

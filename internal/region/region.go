@@ -57,7 +57,8 @@ func New(mem []byte) (Region, error) {
 	case size <= int64(HeaderSize+MaxStruct) || size > MaxSize:
 		return Region{}, fmt.Errorf("a block of %d bytes: want more than %d and at most %d", size, HeaderSize+MaxStruct, int64(MaxSize))
 	case Address(mem)%8 != 0:
-		return Region{}, fmt.Errorf("the block at %#x is not aligned to 8 bytes", Address(mem))
+		// This also keeps a caller's make([]byte, n) off the stack, where it might not be.
+		return Region{}, fmt.Errorf("the block at %p is not aligned to 8 bytes", mem)
 	}
 	return Region{j: Cast[journal](mem), span: Ref((len(mem) - HeaderSize - MaxStruct) / 4)}, nil
 }

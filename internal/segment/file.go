@@ -121,13 +121,13 @@ func (f *file) join() error {
 		return err
 	}
 	defer unlock()
-	for {
+	for range 64 {
 		// Multiplying by an odd number is a permutation, so an ID comes back
 		// only after 2^30 attachments. It also scatters them: damage to a lock
 		// word will not look like a living holder, whom all would wait for.
 		n := atomic.AddUint32(&f.header.attachments, 1)
 		id := lock.ID(n*0x9e3779b1+uint32(f.header.Seed)) & lock.MaxID
-		if id == 0 || id == nobody {
+		if id == 0 || id >= removed {
 			continue
 		}
 		if ok, err := f.try(unix.F_WRLCK, byteAt(idBytes+int64(id))); ok || err != nil {
@@ -135,6 +135,7 @@ func (f *file) join() error {
 			return err
 		}
 	}
+	return errForeignLock
 }
 
 // release ends one use of f, and closes it after the last.
@@ -159,15 +160,18 @@ func Inspect(p Place) (l Layout, mastered bool, err error) {
 		return l, false, err
 	}
 	defer h.Close()
-	kind, _, err := h.holder(byteAt(MasterByte))
-	mastered = err == nil && kind == unix.F_RDLCK
-
+	if mastered, err = h.mastered(); err != nil {
+		return l, false, err
+	}
 	header, err := h.readHeader()
 	if err == nil {
 		l, err = header.layout(generation(header.Gate))
 	}
 	if err == nil {
 		err = h.covers(l)
+	}
+	if err == nil && freezer(header.Gate) == removed {
+		err = ErrRemoved
 	}
 	return l, mastered, err
 }

@@ -43,7 +43,8 @@ func (s *Follower) Next(current *View) (*View, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for {
-		if s.file == nil {
+		fresh := s.file == nil
+		if fresh {
 			f, err := s.place.attach()
 			if errors.Is(err, fs.ErrNotExist) {
 				return nil, fmt.Errorf("%w (%w)", ErrRemoved, err)
@@ -58,6 +59,9 @@ func (s *Follower) Next(current *View) (*View, error) {
 		}
 		s.file.release()
 		s.file = nil
+		if fresh { // a bind mount or a hard link still leads to the orphan
+			return nil, err
+		}
 	}
 }
 
@@ -91,6 +95,8 @@ func (f *file) passGate() (uint64, error) {
 		switch id := freezer(gate); {
 		case id == 0:
 			return gate, nil
+		case id == removed:
+			return 0, ErrRemoved
 		case f.Alive(id):
 			return 0, ErrPaused
 		case f.unlinked():

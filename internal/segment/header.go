@@ -112,8 +112,12 @@ type Layout struct {
 	_              [16]byte
 }
 
-// nobody is an ID that is never drawn, and so is always dead.
-const nobody = lock.MaxID
+// These two IDs are never drawn. In the gate, nobody is a freezer that is dead,
+// and removed shuts it for good.
+const (
+	nobody  = lock.MaxID
+	removed = lock.MaxID - 1
+)
 
 func generation(gate uint64) uint32 { return uint32(gate >> 32) }
 func freezer(gate uint64) lock.ID   { return lock.ID(gate) }

@@ -119,10 +119,17 @@ func Remove(p Place) error {
 		return err
 	}
 	defer f.release()
-	if _, err := f.freeze(); err != nil {
-		return err
+	gate, err := f.freeze()
+	if errors.Is(err, ErrRemoved) && !f.unlinked() {
+		return os.Remove(p.Path) // another link to a removed zone
 	}
-	return os.Remove(p.Path)
+	if err == nil {
+		err = os.Remove(p.Path)
+	}
+	if err == nil { // the count of links would not tell, if there is another
+		atomic.StoreUint64(&f.header.Gate, openGate(generation(gate))|uint64(removed))
+	}
+	return err
 }
 
 // excludeMasters takes the lock that also makes removers take turns, so that
@@ -134,9 +141,9 @@ func (h handle) excludeMasters() error {
 		} else if ok {
 			break
 		}
-		if kind, _, err := h.holder(byteAt(MasterByte)); err != nil {
+		if mastered, err := h.mastered(); err != nil {
 			return err
-		} else if kind == unix.F_RDLCK {
+		} else if mastered {
 			return ErrMastered
 		}
 		time.Sleep(time.Millisecond)

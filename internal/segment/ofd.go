@@ -90,6 +90,17 @@ func (h handle) survey(s span, visit func(part span, locked bool)) {
 	}
 }
 
+var errForeignLock = errors.New("another program has locked the zone's whole file (see lslocks)")
+
+// mastered reports whether a master has the zone. A wider lock is no master's.
+func (h handle) mastered() (bool, error) {
+	lk, err := h.fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, byteAt(MasterByte))
+	if err == nil && lk.Type != unix.F_UNLCK && (lk.Len == 0 || lk.Len > HeaderSize) {
+		err = errForeignLock
+	}
+	return err == nil && lk.Type == unix.F_RDLCK, err
+}
+
 // others counts the attachments but this handle's own.
 func (h handle) others() (n int) {
 	h.survey(span{idBytes, idBytes + int64(lock.MaxID)}, func(_ span, locked bool) {
@@ -106,7 +117,7 @@ func (f *file) Alive(id lock.ID) bool {
 		return true
 	}
 	kind, _, err := f.holder(byteAt(idBytes + int64(id)))
-	return err != nil || kind != unix.F_UNLCK
+	return err != nil || kind == unix.F_WRLCK
 }
 
 // Count implements Peers.

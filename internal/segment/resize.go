@@ -25,6 +25,9 @@ func Resize(p Place, l Layout, format func(*View) error, migrate func(from, to *
 	defer f.tidy()
 
 	cur, err := f.current()
+	if err == nil {
+		err = f.covers(cur) // now, as the new extent would paper over it
+	}
 	if err != nil {
 		return err
 	}
@@ -65,7 +68,9 @@ func Resize(p Place, l Layout, format func(*View) error, migrate func(from, to *
 		next++
 		f.header.prepare(next, l)
 	}
-	atomic.StoreUint64(&f.header.Gate, openGate(next))
+	if !atomic.CompareAndSwapUint64(&f.header.Gate, frozen, openGate(next)) {
+		return errGate // others may have written meanwhile
+	}
 	return err
 }
 

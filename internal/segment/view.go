@@ -60,16 +60,20 @@ func Private(l Layout) *View {
 	}
 }
 
-// Fixed is the Source of a view that never changes.
+// Fixed is the Source of a view that never changes, and that its owner releases.
 type Fixed struct{ View *View }
 
 // Next returns the view. Only damage can make anyone ask for another.
 func (f Fixed) Next(current *View) (*View, error) {
 	if current != nil {
-		return nil, fmt.Errorf("%w: the header's gate has changed", ErrCorrupt)
+		return nil, errGate
 	}
-	return f.View, nil
+	v := *f.View
+	v.Release = func() {}
+	return &v, nil
 }
+
+var errGate = fmt.Errorf("%w: the header's gate has changed", ErrCorrupt)
 
 // Close does nothing.
 func (Fixed) Close() {}

@@ -1,0 +1,182 @@
+//go:build linux
+
+package shm_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/shm"
+)
+
+// furnish stores one of everything.
+func (s site) furnish(z *shm.Zone) {
+	for i := range uint64(40) {
+		s.set(z, fmt.Sprint("sealed", i), sealed(i), dict.Flags(uint32(i)))
+	}
+	s.set(z, "empty", dict.String(""))
+	s.set(z, "number", dict.Number(0.5), dict.TTL(100*365*24*time.Hour))
+	s.set(z, "bool", dict.Bool(true), dict.Pinned())
+	s.set(z, strings.Repeat("long\x00", 400), dict.String(strings.Repeat("chain", 1000)))
+	for i := range uint64(20) {
+		sure(z.RPush("list", sealed(i), dict.Pinned(), dict.TTL(100*365*24*time.Hour)))
+		sure(z.LPush("numbers", dict.Number(float64(i))))
+	}
+	s.set(z, "stale", dict.String("bread"), dict.TTL(time.Millisecond))
+	s.soon("an expiry", func() bool { return sure(z.TTL("stale")) < 0 })
+}
+
+// inventory describes all that furnish stores.
+func (s site) inventory(z *shm.Zone) (lines []string) {
+	stale, err := z.GetStale("stale")
+	lines = append(lines, fmt.Sprint(stale.Value, stale.Stale, err))
+	for e, err := range z.Scan("") {
+		s.must(err)
+		var list []dict.Value
+		if e.Value.Kind() == dict.KindList {
+			list = sure(z.LRange(e.Key, 0, -1))
+		}
+		lines = append(lines, fmt.Sprintf("%q %v %q %q %d %v %v", e.Key, e.Value.Kind(), e.Value, list, e.Flags, e.TTL > 0, e.Pinned))
+	}
+	slices.Sort(lines)
+	return lines
+}
+
+func (s site) wantInventory(z *shm.Zone, want []string) {
+	s.Helper()
+	got := s.inventory(z)
+	for i := range max(len(got), len(want)) {
+		if i >= min(len(got), len(want)) || got[i] != want[i] {
+			s.Fatalf("found %.100q, want %.100q", got[min(i, len(got)):], want[min(i, len(want)):])
+		}
+	}
+}
+
+func TestAResizeKeepsEverything(t *testing.T) {
+	s := newSite(t)
+	z := s.create(256 << 10)
+	s.furnish(z)
+	want, order, left := s.inventory(z), sure(z.GetKeys(0)), sure(z.TTL("number"))
+	if s.resize(128 << 10); !slices.Equal(sure(z.GetKeys(0)), order) {
+		t.Error("the LRU order has changed")
+	}
+	writes := sure(z.Stats()).Writes
+	for i, sh := range slices.Concat(shapes[1:], shapes[:1]) {
+		size := []int64{8 << 20, 512 << 10, 5 << 20, 300 << 10}[i]
+		dropped := s.resize(size, sh.options()...)
+		st := sure(z.Stats())
+		if dropped != 0 || st.Capacity != size || st.Shards != sh.shards || st.LazyLRU != sh.lazy || st.Writes != writes {
+			t.Fatalf("to %d %v: dropped %d, %+v", size, sh, dropped, st)
+		}
+		s.wantInventory(z, want)
+		s.must(z.Check())
+		if used := s.diskUsage(); used > size+256<<10 {
+			t.Errorf("a zone of %d bytes takes %d", size, used)
+		}
+	}
+	if now := sure(z.TTL("number")); now > left || now < left-time.Hour {
+		t.Errorf("a TTL of %v has become %v", left, now)
+	}
+}
+
+func TestAShrunkZoneKeepsThePinnedAndTheWarmest(t *testing.T) {
+	inAllShapes(t, 1<<20, func(s site, z *shm.Zone) {
+		const n = 4000
+		value := dict.String(strings.Repeat("v", 100))
+		s.set(z, "pinned", value, dict.Pinned())
+		for i := range n {
+			s.set(z, fmt.Sprint(i), value)
+		}
+		for i := range 200 {
+			sure(z.Get(fmt.Sprint(i)))
+		}
+		dropped := s.resize(128 << 10)
+		if kept := int(sure(z.Stats()).Entries); kept < 600 || kept+dropped != n+1 {
+			s.Errorf("kept %d and dropped %d", kept, dropped)
+		}
+		s.want(z, "pinned", value.String())
+		for i := range 200 {
+			s.want(z, fmt.Sprint(i), value.String())
+			s.want(z, fmt.Sprint(n-1-i), value.String())
+			s.want(z, fmt.Sprint(200+i), "")
+		}
+	})
+}
+
+func TestAResizeThatWouldDropPinnedEntriesChangesNothing(t *testing.T) {
+	s := newSite(t)
+	z := s.create(1 << 20)
+	s.furnish(z)
+	s.set(z, "large", dict.Bytes(make([]byte, 100<<10)), dict.Pinned())
+	want, used := s.inventory(z), s.diskUsage()
+	s.wantErr(errOf(shm.Resize(zoneName, 64<<10, shm.Dir(s.dir))), dict.ErrNoMemory, "pinned")
+	s.wantInventory(z, want)
+	if z.Capacity() != 1<<20 || s.diskUsage() > used {
+		t.Errorf("capacity %d, and the file takes %d bytes after %d", z.Capacity(), s.diskUsage(), used)
+	}
+}
+
+// shuffler resizes the zone to one shape after another.
+var shuffler = newRole("shuffler", func(args []string) {
+	for r := rand.New(rand.NewPCG(uint64(number(args[0])), 0)); ; {
+		sure(shm.Resize(zoneName, 1<<20+r.Int64N(1<<20), shapes[r.IntN(len(shapes))].options()...))
+		fmt.Println("resized")
+	}
+})
+
+// Two processes resize while three write, and all five are killed at random.
+func TestNoAcknowledgedWriteIsLostToResizesAndKills(t *testing.T) {
+	s := newSite(t)
+	z, r := s.create(1<<20), rand.New(rand.NewPCG(testenv.Seed(t), 0))
+	all, unmap := ledger[progress](s.dir)
+	defer unmap()
+	for range testenv.Scale(80)/10 + 1 {
+		writers := s.startWriters(all)
+		resizers := []*child{s.start(shuffler, strconv.Itoa(r.IntN(1000))), s.start(shuffler, strconv.Itoa(r.IntN(1000)))}
+		for w, c := range writers {
+			resizers[0].expect("resized")
+			s.awaitProgress(&all[w])
+			if nap(time.Duration(r.IntN(3000)) * time.Microsecond); w > 0 {
+				resizers[2-w].kill()
+				s.awaitProgress(&all[w])
+			}
+			c.kill()
+		}
+		for w := range writers {
+			s.settle(z, all, w)
+		}
+		s.must(z.Check())
+	}
+	s.attach()
+	if used := s.diskUsage(); used > z.Capacity()+256<<10 {
+		t.Errorf("a zone of %d bytes takes %d", z.Capacity(), used)
+	}
+}
+
+func TestAScanSeesEachKeyOnceAcrossResizes(t *testing.T) {
+	s := newSite(t)
+	z := s.create(1 << 20)
+	const n = 3000
+	for i := range n {
+		s.set(z, fmt.Sprint(i), dict.Bool(true))
+	}
+	var seen [n]int
+	met := 0
+	for e, err := range z.Scan("") {
+		s.must(err)
+		seen[number(e.Key)]++
+		if met++; met%500 == 0 {
+			s.resize(1<<20+int64(met)<<8, shapes[met/500%4].options()...)
+		}
+	}
+	if i := slices.IndexFunc(seen[:], func(times int) bool { return times != 1 }); i >= 0 {
+		t.Errorf("key %d was seen %d times", i, seen[i])
+	}
+}

@@ -3,13 +3,10 @@
 package supervisor
 
 import (
-	"bufio"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"strconv"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -17,14 +14,8 @@ import (
 	"github.com/shdict/shdict/internal/supervisor/handoff"
 )
 
-const (
-	// A worker that does not report ready counts as started after silentGrace,
-	// or after promisedGrace if it has said that it is starting.
-	silentGrace   = time.Second
-	promisedGrace = 10 * time.Second
-	// fastStopGrace is the time from SIGTERM to SIGKILL in a fast stop.
-	fastStopGrace = 500 * time.Millisecond
-)
+// fastStopGrace is the time from SIGTERM to SIGKILL in a fast stop.
+const fastStopGrace = 500 * time.Millisecond
 
 // child is a worker or init_command. It leads a process group.
 type child struct {
@@ -103,40 +94,8 @@ func (m *master) startWorker(g *generation, id int) (c *child, err error) {
 	_ = fcntl(lifeFD, unix.F_SETOWN, -c.pid) // the group exists until its leader is reaped
 	c.pipes = []*os.File{ready, life}
 
-	go m.readReports(ready, func(line string) {
-		if c.promised = true; line == handoff.Ready && m.awaits(c) {
-			m.started(c)
-		}
-	})
-	m.presumeStarted(c, silentGrace)
+	m.watchStart(c, ready)
 	return c, nil
-}
-
-func (m *master) awaits(c *child) bool { return c.gen == m.pending && !c.ready }
-
-func (m *master) presumeStarted(c *child, grace time.Duration) {
-	m.after(grace-time.Since(c.born), func() {
-		switch {
-		case !m.awaits(c):
-		case c.promised && grace < promisedGrace:
-			m.presumeStarted(c, promisedGrace)
-		default:
-			m.log.printf(levelInfo, "%s has not reported ready in %v, and counts as started", c, grace)
-			m.started(c)
-		}
-	})
-}
-
-// readReports posts the first few lines of a readiness pipe, and reads on so
-// that a talkative writer is neither blocked nor killed.
-func (m *master) readReports(pipe *os.File, report func(line string)) {
-	lines := bufio.NewScanner(pipe)
-	for n := 0; n < 8 && lines.Scan(); n++ {
-		if line := strings.TrimSpace(lines.Text()); line == handoff.Starting || line == handoff.Ready {
-			m.events <- func() { report(line) }
-		}
-	}
-	_, _ = io.Copy(io.Discard, pipe)
 }
 
 // retire asks a child to finish its work.

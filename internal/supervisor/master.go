@@ -76,8 +76,10 @@ func run(f flags, b binary, log *logger, from *legacy, p *plan) int {
 		case sig := <-orders:
 			m.obey(sig.(syscall.Signal))
 		case sig := <-stops:
-			m.log.printf(levelNotice, "%s received: stopping", unix.SignalName(sig.(syscall.Signal)))
-			m.stop(sig == unix.SIGQUIT)
+			if sig != unix.SIGQUIT || !m.postponeQuit() {
+				m.log.printf(levelNotice, "%s received: stopping", unix.SignalName(sig.(syscall.Signal)))
+				m.stop(sig == unix.SIGQUIT)
+			}
 		case <-exits:
 			m.reap()
 		case event := <-m.events:

@@ -147,8 +147,8 @@ func isRunning(pid int) bool {
 	if pid <= 0 || errors.Is(unix.Kill(pid, 0), unix.ESRCH) {
 		return false
 	}
-	stat, _ := os.ReadFile("/proc/" + strconv.Itoa(pid) + "/stat") // hidden counts as running
-	return !bytes.HasPrefix(stat[bytes.LastIndexByte(stat, ')')+1:], []byte(" Z"))
+	state, _ := taskState("/proc/" + strconv.Itoa(pid))
+	return state != "Z"
 }
 
 // isOurs is false once an nginx with the same configuration has written its

@@ -63,7 +63,7 @@ func loadPlan(f flags) (*plan, error) {
 		}
 		p.Listen = []config.Listen{{Network: "unix", Address: p.privateSocket}}
 	}
-	if p.WorkerCommand == nil || filepath.Base(p.WorkerCommand[0]) == stockWorker {
+	if p.isStock() {
 		for _, l := range p.Listen {
 			if !isLocal(l) {
 				p.warnf("%s is beyond loopback, and the API of %s has no authentication: whoever can connect can read and change every zone", l.Address, stockWorker)
@@ -95,6 +95,10 @@ func (p *plan) report(log *logger) {
 	for _, warning := range p.warnings {
 		log.printf(levelWarn, "%s", warning)
 	}
+}
+
+func (p *plan) isStock() bool {
+	return p.WorkerCommand == nil || filepath.Base(p.WorkerCommand[0]) == stockWorker
 }
 
 func (p *plan) declares(zone string) bool {

@@ -135,9 +135,9 @@ func TestReloadResizesUnderLoad(t *testing.T) {
 }
 
 // fill stores n values of 1,000 bytes.
-func (s *site) fill(z *shm.Zone, n int, opts ...dict.Option) {
+func (s *site) fill(z *shm.Zone, n int) {
 	for i := range n {
-		s.set(z, strconv.Itoa(i), strings.Repeat("v", 1000), opts...)
+		s.set(z, strconv.Itoa(i), strings.Repeat("v", 1000))
 	}
 }
 
@@ -163,7 +163,7 @@ func TestFailedReloadChangesNothing(t *testing.T) {
 	m := s.start()
 	z := s.attach("dogs")
 	s.fill(z, 500)
-	s.fill(s.attach("pins"), 200, dict.Pinned())
+	s.set(s.attach("pins"), "large", strings.Repeat("v", 100<<10), dict.Pinned())
 	s.write("damaged.jsonl", "{\n")
 	busy, err := net.Listen("unix", s.path("busy.sock"))
 	s.must(err)
@@ -181,7 +181,7 @@ func TestFailedReloadChangesNothing(t *testing.T) {
 		{serving + "lua_shared_dict birds 1m state=damaged.jsonl;", "damaged.jsonl:1"},
 		{serving + "lua_shared_dict pins 1m state=damaged.jsonl;", "damaged.jsonl:1"},
 		{serving + "lua_shared_dict pins 64k;", "pinned entries take"},
-		{serving + "lua_shared_dict pins 1m shards=128;", `resize zone "pins"`},
+		{serving + "lua_shared_dict pins 1m shards=16;", `resize zone "pins"`},
 		{serving + "shm_dir .;", "shm_dir cannot change"},
 	} {
 		contains(t, m.reload(changes+c.conf, "reload failed"), c.why)
@@ -247,6 +247,11 @@ func TestOldWorkersServeUntilTheNewAreReady(t *testing.T) {
 	m.signal(unix.SIGHUP)
 	s.expect("ready: workers: 3", func() { s.set(z, "gate", "") })
 	s.awaitGone(old.Pid)
+}
+
+func TestWorkerThatIsStillBusyDoesNotCountAsStarted(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	s.start().reload(dogs+"listen $LISTEN; worker_command $TEST worker slow-to-fail;", "reload failed")
 }
 
 func TestReloadReplacesADeletedZone(t *testing.T) {

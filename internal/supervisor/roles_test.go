@@ -3,7 +3,6 @@
 package supervisor
 
 import (
-	"bytes"
 	"encoding/json"
 	"flag"
 	"fmt"
@@ -78,6 +77,12 @@ type facts struct {
 }
 
 func runWorker(mode string) {
+	if mode == "slow-to-fail" {
+		for start := time.Now(); time.Since(start) < silentGrace+300*time.Millisecond; {
+			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // runnable, as if starved
+		}
+		os.Exit(1)
+	}
 	w, err := worker.Start()
 	check(err)
 	defer w.Close()
@@ -143,17 +148,11 @@ func childrenOf(parent int) (pids []int) {
 		if err != nil {
 			continue
 		}
-		if _, ppid := processState(pid); ppid == parent {
+		if _, ppid := taskState("/proc/" + entry.Name()); ppid == parent {
 			pids = append(pids, pid)
 		}
 	}
 	return pids
-}
-
-func processState(pid int) (state string, parent int) {
-	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	_, _ = fmt.Sscan(string(stat[bytes.LastIndexByte(stat, ')')+1:]), &state, &parent)
-	return state, parent
 }
 
 // inNamespaces makes a process root in new namespaces, where the machine allows it.

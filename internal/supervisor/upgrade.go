@@ -13,7 +13,8 @@ type successor struct {
 	pid   int
 	pipe  *os.File
 	ready bool
-	winch bool // WINCH came before it was ready
+	// These signals came before it was ready.
+	winch, quit bool
 }
 
 // upgrade is USR2.
@@ -59,11 +60,26 @@ func (m *master) upgrade() error {
 		}
 		s.ready = true
 		m.log.printf(levelNotice, "the new master (pid %d) is serving: send WINCH and QUIT to this one (pid %d), or QUIT to the new one to roll back", s.pid, os.Getpid())
-		if s.winch {
+		if s.quit {
+			m.stop(true)
+		} else if s.winch {
 			m.standBy()
 		}
 	})
 	return nil
+}
+
+// postponeQuit keeps the old workers serving while the new master starts. Until
+// then it also has claims on the zones that it will drop, which only this master
+// knows how to save. A second QUIT is obeyed at once.
+func (m *master) postponeQuit() bool {
+	s := m.successor
+	if s == nil || s.ready || s.quit || m.stopping {
+		return false
+	}
+	s.quit = true
+	m.log.printf(levelNotice, "SIGQUIT waits for the new master (pid %d) to start", s.pid)
+	return true
 }
 
 // standBy is WINCH. A terminal sends that too, when its window changes, so as
@@ -115,8 +131,9 @@ func (m *master) successorExited(how exit) {
 	if how.ok() {
 		at = levelNotice
 	}
-	if m.stopping {
+	if m.stopping || s.quit {
 		m.log.printf(at, "the new master (pid %d) %s", s.pid, how)
+		m.stop(true)
 		return
 	}
 	if err := m.movePidFiles(""); err != nil {

@@ -92,18 +92,32 @@ func TestFailedUpgradeLeavesTheOldWorkers(t *testing.T) {
 	s.wantClean()
 }
 
-func TestOldMasterMayLeaveAtOnce(t *testing.T) {
+func TestEarlyQuitWaitsForTheNewMaster(t *testing.T) {
 	s := newSite(t, "lua_shared_dict dogs 1m state=dogs.jsonl; lua_shared_dict cats 1m;"+serving)
 	m := s.start()
 	s.ask("/incr")
-	s.configure("lua_shared_dict dogs 2m state=dogs.jsonl;" + serving)
+	s.configure(`lua_shared_dict dogs 2m state=dogs.jsonl; init_command sh -c "until [ -e go ]; do sleep 0.01; done";` + serving)
 	next := s.follow(s.number(m.order(unix.SIGUSR2, "started the new master"), `new master .* \(pid (\d+)`))
-	m.stop(unix.SIGQUIT)
+	m.order(unix.SIGQUIT, "waits for the new master")
+	equal(t, "who serves", s.facts().Master, m.pid)
+	s.write("go", "")
+	equal(t, "exit status", m.wait(), 0)
 	equal(t, "the counter", s.ask("/incr"), "2")
 	s.awaitFile("stderr", "to 2 MiB")
 	equal(t, "the state file exists", exists(s.path("dogs.jsonl")), false)
 	next.stop(unix.SIGQUIT)
 	contains(t, s.read("dogs.jsonl"), `"key":"hits","value":2`)
+	s.wantClean()
+}
+
+func TestZonesOutliveAnOldMasterThatStopsAtOnce(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	m := s.start()
+	s.ask("/incr")
+	next := s.follow(s.number(m.order(unix.SIGUSR2, "started the new master"), `new master .* \(pid (\d+)`))
+	m.stop(unix.SIGTERM)
+	equal(t, "the counter", s.ask("/incr"), "2")
+	next.stop(unix.SIGTERM)
 	s.wantClean()
 }
 

@@ -137,7 +137,8 @@ func TestAShortListingIsInOrderBehindManyExpiredEntries(t *testing.T) {
 	}
 	z.advance(time.Minute)
 	before := z.contents(t)[0]
-	for range z.Scan("") {
+	for _, err := range z.Scan("") {
+		must(t, err)
 	}
 	keys, err := z.GetKeys(0)
 	if err != nil || !slices.Equal(keys, want) {

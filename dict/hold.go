@@ -174,7 +174,7 @@ func (h *hold) begin(a access) {
 // too, the next does it all again.
 func (h *hold) recover() {
 	h.begin(changes)
-	h.r.TakeFault()
+	_ = h.r.TakeFault() // the dead one's, who can report it no more
 	h.r.Rollback()
 	if h.root.epoch == lastEpoch {
 		h.renumber()

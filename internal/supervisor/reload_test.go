@@ -21,7 +21,7 @@ import (
 	"github.com/shdict/shdict/shm"
 )
 
-// load increments a counter without a break, over new and kept connections.
+// load keeps incrementing a counter, over new and kept connections.
 type load struct {
 	*site
 	acknowledged atomic.Int64
@@ -42,6 +42,7 @@ func (s *site) startLoad(path string) *load {
 					return
 				}
 				l.acknowledged.Add(1)
+				time.Sleep(time.Millisecond) // leaves some CPU for starting workers
 			}
 		})
 	}

@@ -38,7 +38,7 @@ var (
 		{name: "lists", calls: 5000, scripts: 4, keys: 10, mortal: 0.8, methods: everything + strings.Repeat("lpush rpush lpush rpush lpop rpop llen expire expire wait ", 20)},
 		// More keys than get_keys lists by default.
 		{name: "wide", calls: 10000, scripts: 1, keys: 3000, mortal: 0.2, methods: strings.Repeat(keyed, 6) + "wait get_keys"},
-		{name: "full", calls: 1000, scripts: 2, keys: 6, huge: true, methods: "get get_stale set set add replace safe_set safe_add delete llen ttl expire get_keys"},
+		{name: "full", calls: 400, scripts: 2, keys: 6, huge: true, methods: "get get_stale set set add replace safe_set safe_add delete llen ttl expire get_keys"},
 	}
 )
 

@@ -191,6 +191,7 @@ func TestAllocations(t *testing.T) {
 	inAllModes(t, 1<<20, func(t *testing.T, c Config) {
 		z := newZone(t, c)
 		z.set(t, "small", 64, TTL(time.Hour))
+		z.set(t, "medium", 500)
 		z.set(t, "large", 9000)
 		buf, n := make([]byte, 9000), 0
 		for name, c := range map[string]struct {
@@ -199,6 +200,7 @@ func TestAllocations(t *testing.T) {
 		}{
 			"GetInto":       {0, func() { _, _ = z.GetInto("small", buf); _, _ = z.GetInto("large", buf); _, _ = z.GetInto("no", buf) }},
 			"Get":           {1, func() { _, _ = z.Get("small") }},
+			"Get, medium":   {1, func() { _, _ = z.Get("medium") }},
 			"Get, large":    {1, func() { _, _ = z.Get("large") }},
 			"Set":           {0, func() { _, _ = z.Set("a", Bytes(buf[:n]), TTL(time.Hour), Flags(1), Pinned()); n = (n + 77) % 9000 }},
 			"Set, on stack": {0, func() { b := [4]byte{1}; _, _ = z.Set(string(b[:]), Bytes(b[:])) }},

@@ -17,7 +17,6 @@ type body struct {
 	next           ref    // the block after it
 }
 
-//go:norace
 func (s *shard) open(b *body, at ref) bool {
 	l := region.Peek[link](s.r, at)
 	if l == nil {
@@ -37,8 +36,6 @@ func (s *shard) open(b *body, at ref) bool {
 }
 
 // piece returns the next bytes of b: at least one and at most n.
-//
-//go:norace
 func (s *shard) piece(b *body, n int) []byte {
 	if len(b.rest) == 0 {
 		block := region.Peek[link](s.r, b.next)
@@ -53,8 +50,6 @@ func (s *shard) piece(b *body, n int) []byte {
 }
 
 // read fills dst with the next bytes of b.
-//
-//go:norace
 func (s *shard) read(b *body, dst []byte) bool {
 	for len(dst) > 0 {
 		p := s.piece(b, len(dst))

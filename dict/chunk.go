@@ -53,6 +53,8 @@ const (
 	entryWords = 10
 	listWords  = 6
 	chainWords = 4
+	prevAt     = 1
+	nextAt     = 2
 	nodeAt     = 4
 )
 

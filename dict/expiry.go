@@ -24,8 +24,6 @@ const (
 )
 
 // forever returns the stamp of a live entry without a TTL.
-//
-//go:norace
 func (s *shard) forever() stamp { return stamp(s.root.epoch)<<epochShift | never }
 
 // present reads the clock.
@@ -52,8 +50,10 @@ func (h *hold) after(ttl uint64) stamp {
 	if ttl == 0 {
 		return h.forever()
 	}
-	return min(h.now()+stamp(ttl), h.forever()-1)
+	return h.deadline(h.now(), ttl)
 }
+
+func (s *shard) deadline(now stamp, ttl uint64) stamp { return min(now+stamp(ttl), s.forever()-1) }
 
 // left returns the time left to a stamp: 0 only for never, negative if expired.
 func (h *hold) left(t stamp) time.Duration {
@@ -75,14 +75,14 @@ func (h *hold) left(t stamp) time.Duration {
 }
 
 // restamp changes an entry's expiry.
-func (h *hold) restamp(at ref, e *entry, t stamp) {
+func (s *shard) restamp(at ref, e *entry, t stamp) {
 	if t == e.stamp {
 		return
 	}
 	if t < e.stamp {
-		h.lowerMark(at, t)
+		s.lowerMark(at, t)
 	}
-	h.r.Set64((*uint64)(&e.stamp), uint64(t))
+	s.r.Set64((*uint64)(&e.stamp), uint64(t))
 }
 
 // expel frees an expired entry, and commits.

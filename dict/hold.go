@@ -86,31 +86,24 @@ func (d *Dict) enter(h *hold, key string, a access) (ref, error) {
 	hash := v.hash(key)
 	s := v.shard(hash)
 
-	// Search first and lock then. The search's cache misses overlap those of the
-	// last call and of other processes, and its result stands if nobody has
-	// changed the shard in between.
-	var at spot
-	region.Pin()
-	if s.mu.Attached() {
-		seq := atomic.LoadUint64(&s.ctl.seq)
+	// Search first and lock then, which takes the cache misses out of the hold. The
+	// result stands if nobody has changed the shard in between.
+	var (
+		at  spot
+		seq uint64
+	)
+	if region.Pin(); s.mu.Attached() {
+		seq = atomic.LoadUint64(&s.ctl.seq)
 		at = s.find(hash, key)
-		if s.mu.TryLockPinned() {
-			if atomic.LoadUint64(s.gate) == s.gated {
-				*h = hold{shard: s, hash: hash}
-				h.begin(a)
-				at.ok = at.ok && h.seq == seq
-				goto locked
-			}
-			s.mu.UnlockPinned()
-		}
 	}
 	region.Unpin()
-	if err := d.enterSlow(h, v, hash, key, a); err != nil {
-		return 0, err
+	if *h = (hold{shard: s, hash: hash}); !h.lock(a) {
+		if err := d.enterNext(h, v, key, a); err != nil {
+			return 0, err
+		}
 	}
-	at.ok = false
+	at.ok = at.ok && h.shard == s && h.seq == seq
 
-locked:
 	if coldest := h.root.lru.next; a&sweeps != 0 && coldest != lruAt &&
 		h.entry(coldest).stamp != h.forever() && h.sweep(2) {
 		at.ok = false
@@ -119,23 +112,23 @@ locked:
 		at = h.lookup(key)
 	}
 	if at.entry != 0 && a&promotes != 0 {
-		h.promote(at.entry, h.entry(at.entry))
+		h.promote(at.entry)
 		h.r.Commit()
 	}
 	return at.entry, nil
 }
 
-func (d *Dict) enterSlow(h *hold, v *view, hash uint32, key string, a access) error {
+// enterNext locks the shard of key in the view that follows a stale one.
+func (d *Dict) enterNext(h *hold, v *view, key string, a access) error {
 	for {
-		*h = hold{shard: v.shard(hash), hash: hash}
-		if h.lock(a) {
-			return nil
-		}
 		if err := d.follow(context.Background(), v); err != nil {
 			return err
 		}
 		v = d.view.Load()
-		hash = v.hash(key)
+		hash := v.hash(key)
+		if *h = (hold{shard: v.shard(hash), hash: hash}); h.lock(a) {
+			return nil
+		}
 	}
 }
 
@@ -164,10 +157,30 @@ func (h *hold) begin(a access) {
 	h.held, h.seq = true, h.ctl.seq
 	if a&changes != 0 {
 		h.changes = true
-		region.Release64(&h.ctl.seq, h.seq|1)
-		// A reader that sees any change of ours must then see seq odd, or later.
-		region.StoreFence()
+		h.ctl.unsettle()
 	}
+}
+
+// unsettle makes seq odd, before the first change under the lock.
+func (c *control) unsettle() {
+	region.Release64(&c.seq, c.seq|1)
+	// A reader that sees any change of ours must then see seq odd, or later.
+	region.StoreFence()
+}
+
+// still reports whether seq is as it was before a reader's loads. If any of them
+// saw a later writer's store, this load must see that writer's odd seq: unsettle's
+// fence orders the two stores, and this one the two loads.
+func (c *control) still(seq uint64) bool {
+	region.LoadFence()
+	return atomic.LoadUint64(&c.seq) == seq
+}
+
+// settle makes seq even again, after the last, and returns it.
+func (c *control) settle() uint64 {
+	seq := (c.seq | 1) + 1
+	region.Release64(&c.seq, seq)
+	return seq
 }
 
 // recover undoes the transaction that the last holder died in. If we die here
@@ -188,8 +201,7 @@ func (h *hold) recover() {
 func (h *hold) end() {
 	h.held = false
 	if h.changes {
-		h.seq = (h.seq | 1) + 1
-		region.Release64(&h.ctl.seq, h.seq)
+		h.seq = h.ctl.settle()
 	}
 }
 
@@ -200,8 +212,7 @@ func (h *hold) leave(err error) error {
 	}
 	h.r.Commit()
 	h.end()
-	h.mu.UnlockPinned()
-	region.Unpin()
+	h.mu.Unlock()
 	if h.seq%(2*offerEvery) == 0 && h.changes {
 		region.Offer()
 	}

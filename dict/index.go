@@ -34,8 +34,6 @@ type spot struct {
 }
 
 // find searches for key. It needs no lock to be safe, only to be right.
-//
-//go:norace
 func (s *shard) find(hash uint32, key string) spot {
 	var at spot
 	node := *s.bucket(hash)
@@ -52,12 +50,6 @@ func (s *shard) find(hash uint32, key string) spot {
 		if other := e.hash; hash > other {
 			at.side = rbtree.Right
 		} else if hash == other {
-			// With no list and no chain, the key is right after the header.
-			const plain = isList | chained | lenMask<<keyLenShift
-			if meta(e.word)&plain == meta(len(key))<<keyLenShift &&
-				region.AsString(s.r.Bytes(node-nodeAt+entryWords, uint32(len(key)))) == key {
-				return spot{entry: node - nodeAt, ok: true}
-			}
 			order, ok := s.compareKey(key, node-nodeAt)
 			if !ok {
 				break

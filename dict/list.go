@@ -158,7 +158,7 @@ func (d *Dict) popInto(key string, from end, buf []byte, a access) (reading, err
 	if from == front {
 		element = l.elements.next
 	}
-	r, ok := h.fetchSlow(element, buf)
+	r, ok := h.fetch(element, buf)
 	if !ok || h.link(element).meta()&(roleMask|isList) != roleElement {
 		h.r.Fail(region.BadChunk, element)
 	} else if !r.exceeds(len(buf)) {

@@ -13,7 +13,25 @@ const smallValue = 256
 
 // Get returns the value of key, in one allocation at most. It fails with
 // ErrNotFound if key is missing or expired, and with ErrIsList for a list.
-func (d *Dict) Get(key string) (Item, error) { return d.get(key, false) }
+func (d *Dict) Get(key string) (Item, error) {
+	var small [smallValue]byte
+	// No part of item but numbers may be returned, or small would move to the heap.
+	switch item, err := d.quickGet(key, small[:], false); {
+	case err == nil && item.Kind() == KindString:
+		return Item{Value: String(string(small[:len(item.s)])), Flags: item.Flags}, nil
+	case err == nil:
+		return Item{Value: scalar(KindNumber, item.n), Flags: item.Flags}, nil
+	case !again(err):
+		return Item{}, ErrNotFound
+	case item.n > smallValue:
+		item, err := d.GetInto(key, make([]byte, item.n))
+		if item.Kind() == KindString {
+			item.Value = String(item.s)
+		}
+		return item, err
+	}
+	return d.get(key, false)
+}
 
 // GetStale is Get, but also returns an expired entry that is still there.
 func (d *Dict) GetStale(key string) (Item, error) { return d.get(key, true) }
@@ -36,7 +54,13 @@ func (d *Dict) get(key string, stale bool) (Item, error) {
 
 // GetInto is Get, but a string is put in buf, whose whole capacity it may use.
 // It allocates only if that is too small.
-func (d *Dict) GetInto(key string, buf []byte) (Item, error) {
+func (d *Dict) GetInto(key string, buf []byte) (Item, error) { return d.quickGet(key, buf, true) }
+
+// slowGet is where quickGet goes when it gives up.
+func (d *Dict) slowGet(key string, buf []byte, finishes bool) (Item, error) {
+	if !finishes {
+		return Item{}, errAgain
+	}
 	buf = buf[:cap(buf)]
 	r, err := d.read(key, buf, false, usual)
 	if err == nil && r.exceeds(len(buf)) {
@@ -94,30 +118,7 @@ func (r reading) own(buf []byte) Value {
 }
 
 // fetch reads the value of an object. It needs no lock to be safe.
-//
-//go:norace
 func (s *shard) fetch(at ref, buf []byte) (r reading, ok bool) {
-	l := region.Peek[link](s.r, at)
-	if l == nil {
-		return r, false
-	}
-	if m := meta(l.word); m&(roleMask|isList|chained) == roleEntry {
-		if own := s.r.Bytes(at+entryWords, m.keyLen()+m.valLen()); own != nil {
-			switch data := own[m.keyLen():]; {
-			case m.kind() == KindString:
-				if len(data) <= len(buf) {
-					copy(buf, data)
-				}
-				return reading{kind: KindString, n: uint64(len(data))}, true
-			case m.kind() == KindNumber && len(data) == 8:
-				return reading{kind: KindNumber, n: binary.LittleEndian.Uint64(data)}, true
-			}
-		}
-	}
-	return s.fetchSlow(at, buf)
-}
-
-func (s *shard) fetchSlow(at ref, buf []byte) (r reading, ok bool) {
 	var b body
 	if !s.openValue(&b, at) {
 		return r, false
@@ -201,8 +202,6 @@ func (r reading) err() error {
 // be half written, freed or moved, and counts only if seq then shows that no
 // writer came by. After a few tries it gives up, and its caller queues for the
 // lock like any writer: so writers cannot starve it, and a dead one is noticed.
-//
-//go:norace
 func (v *view) readUnlocked(key string, buf []byte, stale bool) (r reading, done bool) {
 	if uint(len(key))-1 >= MaxKeyLen {
 		return r, false
@@ -227,25 +226,21 @@ func (v *view) readUnlocked(key string, buf []byte, stale bool) (r reading, done
 				r.flags, r.stale = e.flags, expired
 			}
 		}
-		// If any load above saw a later writer's store, the load below must see
-		// that writer's odd seq. Its StoreFence orders the two stores; this orders
-		// the two loads.
-		region.LoadFence()
-		if atomic.LoadUint64(&s.ctl.seq) != seq {
+		if !s.ctl.still(seq) {
 			continue
 		}
 		if !at.ok {
 			break // damage, for the locked path to report
 		}
-		var count uint64 = 1
-		if r.kind != KindNil {
-			s.notice(at.entry)
+		if r.kind == KindNil {
+			v.countAndUnpin(p, miss)
+			return r, true
 		}
-		if !r.exceeds(len(buf)) {
-			count = v.readers.count(v, p, r.kind != KindNil)
+		if s.notice(at.entry); r.exceeds(len(buf)) {
+			region.Unpin()
+			return r, true
 		}
-		region.Unpin()
-		if count%offerEvery == 0 || r.kind == KindString && r.n > longCopy {
+		if v.countAndUnpin(p, hit); r.kind == KindString && r.n > longCopy {
 			region.Offer()
 		}
 		return r, true

@@ -3,6 +3,7 @@ package dict
 import (
 	"sync/atomic"
 
+	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/lock"
 )
@@ -14,27 +15,34 @@ import (
 // Line 0 has no owner. It serves, with atomics, whoever finds none free.
 type readerTable [256]atomic.Pointer[segment.Reader]
 
-// count counts a read by the pinned goroutine of P p, and returns the new count.
-//
-//go:norace
-func (t *readerTable) count(v *view, p int, hit bool) uint64 {
-	shared := &v.Header.Readers[0]
-	line := shared
-	if uint(p) < uint(len(t)) {
-		if line = t[p].Load(); line == nil {
-			line = claimReader(v)
-			t[p].Store(line)
-		}
+// verdict is the index of a counter in a line.
+type verdict uint8
+
+const (
+	hit verdict = iota
+	miss
+)
+
+// countAndUnpin ends a read by the pinned goroutine of P p.
+func (v *view) countAndUnpin(p int, which verdict) {
+	var n uint64
+	if line := v.readers[uint8(p)].Load(); line != nil && p < len(v.readers) && line.Owner != 0 {
+		line.Counts[which&1]++
+		n = line.Counts[which&1]
+	} else {
+		n = v.countShared(p, which)
 	}
-	n := &line.Misses
-	if hit {
-		n = &line.Hits
+	if region.Unpin(); n%offerEvery == 0 {
+		region.Offer()
 	}
-	if line == shared {
-		return atomic.AddUint64(n, 1)
+}
+
+// countShared counts in line 0, and finds P p a line for the next time.
+func (v *view) countShared(p int, which verdict) uint64 {
+	if p < len(v.readers) && v.readers[p].Load() == nil {
+		v.readers[p].Store(claimReader(v))
 	}
-	*n++
-	return *n
+	return atomic.AddUint64(&v.Header.Readers[0].Counts[which&1], 1)
 }
 
 func claimReader(v *view) *segment.Reader {

@@ -50,20 +50,39 @@ func (s *shard) dropHands(from, to ref) {
 	}
 }
 
-// promote moves an entry to the warm end of the LRU.
-func (s *shard) promote(at ref, e *entry) {
+// promote moves an entry to the warm end of the LRU. It begins a transaction.
+func (s *shard) promote(at ref) {
 	r, root := s.r, s.root
+	e := region.Unchecked[link](r, at)
 	prev, next, warmest := e.prev, e.next, root.lru.prev
-	s.dropHands(at, prev) // also if it stays: it may be about to lose its pin
-	if warmest == at {
-		return
+	if warmest != at {
+		if !r.Has(prev) || !r.Has(next) || !r.Has(warmest) {
+			r.Fail(region.BadRing, at)
+			return
+		}
+		// The old words are known, so the neighbours' cache misses stall nothing.
+		r.Note(0, prev+nextAt, at)
+		r.Note(1, next+prevAt, at)
+		r.Note(2, warmest+nextAt, lruAt)
+		r.Note(3, lruAt+prevAt, warmest)
+		r.Note(4, at+prevAt, prev)
+		r.Note(5, at+nextAt, next)
+		r.Noted(6)
+		put(&region.Unchecked[link](r, prev).next, next)
+		put(&region.Unchecked[link](r, next).prev, prev)
+		put(&region.Unchecked[link](r, warmest).next, at)
+		put(&root.lru.prev, at)
+		put(&e.prev, warmest)
+		put(&e.next, lruAt)
 	}
-	r.Swap(&region.At[link](r, prev).next, at, next)
-	r.Swap(&region.At[link](r, next).prev, at, prev)
-	r.Swap(&region.At[link](r, warmest).next, lruAt, at)
-	r.Swap(&root.lru.prev, warmest, at)
-	r.Swap(&e.prev, prev, warmest)
-	r.Swap(&e.next, next, lruAt)
+	if root.hands[0] == at || root.hands[1] == at {
+		s.dropHands(at, prev) // also if it stays: it may be about to lose its pin
+	}
+}
+
+func put(p *ref, v ref) {
+	*p = v
+	region.Stored()
 }
 
 // The seen map has a bit for each entry that a lazy read has found. It lies

@@ -177,13 +177,13 @@ func (h *hold) evict(ef *effort) bool {
 	}
 	most := h.poolBytes / (entryWords * 4)
 	switch {
-	case e.prev != *hand || ef.passed > 64*most:
+	case !h.r.Has(at) || e.prev != *hand || ef.passed > 64*most:
 		h.r.Fail(region.BadRing, at)
 	case e.meta()&pinned != 0:
 		h.r.Link(hand, at)
 	// Readers may mark entries as fast as we unmark them, so stop after a round.
 	case at == h.keep || h.forget(at) && ef.passed <= min(int64(h.root.lru.word), most):
-		h.promote(at, e)
+		h.promote(at)
 	default:
 		ef.forcible = true
 		h.ctl.evictions++

@@ -74,7 +74,7 @@ func (d *Dict) Stats() (Stats, error) {
 		if h.index == 0 {
 			for i := range v.Header.Readers {
 				line := &v.Header.Readers[i]
-				total.add(counters{hits: atomic.LoadUint64(&line.Hits), misses: atomic.LoadUint64(&line.Misses)})
+				total.add(counters{hits: atomic.LoadUint64(&line.Counts[hit]), misses: atomic.LoadUint64(&line.Counts[miss])})
 			}
 		}
 		return nil

@@ -163,7 +163,12 @@ func format(sv *segment.View) error {
 
 func (v *view) hash(key string) uint32 { return uint32(xxh3.HashStringSeed(key, v.seed) >> 32) }
 
-func (v *view) shard(hash uint32) *shard { return &v.shards[uint64(hash)*uint64(len(v.shards))>>32] }
+func (v *view) shard(hash uint32) *shard {
+	if len(v.shards) == 1 { // so that its fields load while the hash is computed
+		return &v.shards[0]
+	}
+	return &v.shards[uint64(hash)*uint64(len(v.shards))>>32]
+}
 
 // pin pins the goroutine, if the view is good.
 func (v *view) pin() bool {

@@ -75,6 +75,9 @@ func (d *Dict) put(key string, v Value, opts []Option, when condition, expected 
 			return false, err
 		}
 	}
+	if (when == always || when == ifLive) && d.view.Load().quickStore(key, data, kindBits(kind)|o.pin(), o.flags, o.ttl) {
+		return false, nil
+	}
 	p := putting{effort{evicts: evicts}, key, data, kindBits(kind) | o.pin(), o.flags, o.ttl, when, expected}
 	if err := d.tryPut(&p, usual); !again(err) {
 		return p.forcible, err
@@ -128,17 +131,11 @@ func (d *Dict) tryPut(p *putting, a access) error {
 // store writes an entry of kind and pin m in the place of old, which may be 0.
 func (h *hold) store(old ref, key, data string, m meta, flags uint32, t stamp, ef *effort) error {
 	if n := len(key) + len(data); old != 0 && n <= lenMask {
-		e := h.entry(old)
-		if e.meta() == roleEntry|m|meta(len(key))<<keyLenShift|meta(len(data))<<valLenShift {
+		if h.link(old).meta() == roleEntry|m|meta(len(key))<<keyLenShift|meta(len(data))<<valLenShift {
 			if own := h.r.Bytes(old+entryWords, uint32(n)); own != nil {
 				h.wrote()
 				h.r.Overwrite(own[len(key):], data)
-				if e.flags != flags {
-					h.r.Set(&e.flags, flags)
-				}
-				if e.stamp != t {
-					h.restamp(old, e, t)
-				}
+				h.relabel(old, flags, t)
 				return nil
 			}
 		}
@@ -156,6 +153,15 @@ func (h *hold) store(old ref, key, data string, m meta, flags uint32, t stamp, e
 		h.install(at, key, h.keep)
 	}
 	return nil
+}
+
+// relabel gives an entry new flags and a new expiry.
+func (s *shard) relabel(at ref, flags uint32, t stamp) {
+	e := s.entry(at)
+	if e.flags != flags {
+		s.r.Set(&e.flags, flags)
+	}
+	s.restamp(at, e, t)
 }
 
 // Delete removes key. It succeeds on a missing key too.
@@ -188,6 +194,9 @@ func (d *Dict) Incr(key string, delta float64, opts ...Option) (n float64, forci
 		if o.given&optInit == 0 {
 			return 0, false, errNeedsInit
 		}
+	}
+	if n, done := d.view.Load().quickIncr(key, delta); done {
+		return n, false, nil
 	}
 	ef := effort{evicts: true}
 	for a := usual; ; a = resuming {

@@ -89,33 +89,21 @@ func (m *Mutex) Lock() Outcome {
 
 // Unlock releases the lock and unpins the goroutine.
 func (m *Mutex) Unlock() {
-	m.UnlockPinned()
+	// With no flag set it is a plain store, which halves the cost of an uncontended
+	// lock and lets the holder's cache misses overlap its next call. A flag set
+	// between the load and the store is lost. Its setter nearly always notices, as
+	// FUTEX_WAIT compares the word; if not, it oversleeps by one time-out.
+	if word := m.word; atomic.LoadUint32(word) == m.self {
+		region.Release32(word, 0)
+	} else if atomic.AndUint32(word, hungry)&sleepers != 0 {
+		region.Wake(word, 1)
+	}
 	region.Unpin()
 }
 
 // TryLockPinned takes the lock if it is free. It is for a goroutine that is
 // pinned already, and has seen since that m is attached.
 func (m *Mutex) TryLockPinned() bool { return atomic.CompareAndSwapUint32(m.word, 0, m.self) }
-
-// UnlockPinned releases the lock and leaves the goroutine pinned.
-//
-// With no flag set it is a plain store, which halves the cost of an uncontended
-// lock and lets the holder's cache misses overlap its next call. A flag set
-// between the load and the store is lost. Its setter nearly always notices, as
-// FUTEX_WAIT compares the word; if not, it oversleeps by one time-out.
-func (m *Mutex) UnlockPinned() {
-	if atomic.LoadUint32(m.word) != m.self {
-		m.unlockSlow()
-		return
-	}
-	region.Release32(m.word, 0)
-}
-
-func (m *Mutex) unlockSlow() {
-	if atomic.AndUint32(m.word, hungry)&sleepers != 0 {
-		region.Wake(m.word, 1)
-	}
-}
 
 // Attached reports whether Detach has not been called.
 func (m *Mutex) Attached() bool { return !m.detached.Load() }

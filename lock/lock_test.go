@@ -126,18 +126,17 @@ func TestDetachEndsWaitsAndOutwaitsHolders(t *testing.T) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
 	word = 0
 	m = New(&word, 1, immortal)
+	var locked atomic.Bool
 	go func() {
 		m.Lock()
+		locked.Store(true)
 		region.Spin(int64(20 * time.Millisecond))
-		m.UnlockPinned()
-		region.Spin(int64(time.Millisecond))
-		atomic.StoreUint32(&word, sleepers) // still pinned, so still allowed
-		region.Unpin()
+		m.Unlock()
 	}()
-	for atomic.LoadUint32(&word) == 0 {
+	for !locked.Load() {
 		runtime.Gosched()
 	}
-	if Detach(m); atomic.LoadUint32(&word) != sleepers {
+	if Detach(m); atomic.LoadUint32(&word) != 0 {
 		t.Error("Detach returned while a goroutine was pinned")
 	}
 }

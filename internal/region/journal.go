@@ -1,6 +1,9 @@
 package region
 
-import "unsafe"
+import (
+	"encoding/binary"
+	"unsafe"
+)
 
 const (
 	// maxRecords bounds the stores of one transaction. The longest rebalances
@@ -57,6 +60,22 @@ func (r Region) Swap(p *Ref, old, v Ref) {
 	Stored()
 }
 
+// Note and Noted journal several stores at once, as the first of a transaction:
+// Note the old word of each, numbered from 0, then call Noted with their count,
+// and then store. Tests can cut in after each if the caller calls Stored.
+func (r Region) Note(i uint8, at, old Ref) {
+	if Debug && probe.drop() {
+		at, old = scratchAt, 0
+	}
+	r.j.records[i] = record{at, uint32(old)}
+}
+
+// Noted makes the first n records count.
+func (r Region) Noted(n uint32) {
+	r.j.count = n
+	Stored()
+}
+
 // Link stores v at p, which must lie in the region.
 func (r Region) Link(p *Ref, v Ref) { r.Swap(p, *p, v) }
 
@@ -75,13 +94,28 @@ func (r Region) Set64(p *uint64, v uint64) {
 func (r Region) Overwrite(dst []byte, src string) {
 	j := r.j
 	if !Debug || !probe.drop() {
-		j.savedLen = uint32(copy(j.saved[:], dst))
-		j.savedAt = uint64(Address(dst) - uintptr(unsafe.Pointer(j)))
-		j.records[uint8(j.count)] = record{}
-		j.count++
-		Stored()
+		j.save(Address(dst), copy(j.saved[:], dst))
 	}
 	Fill(dst, src)
+}
+
+// Overwrite8 is Overwrite for a little-endian number, which need not be aligned.
+func (r Region) Overwrite8(dst *[8]byte, v uint64) {
+	j := r.j
+	if !Debug || !probe.drop() {
+		*(*[8]byte)(j.saved[:]) = *dst
+		j.save(uintptr(unsafe.Pointer(dst)), 8)
+	}
+	binary.LittleEndian.PutUint64(dst[:], v)
+	Stored()
+}
+
+// save records that saved has the n bytes from an address.
+func (j *journal) save(address uintptr, n int) {
+	j.savedLen, j.savedAt = uint32(n), uint64(address-uintptr(unsafe.Pointer(j)))
+	j.records[uint8(j.count)] = record{}
+	j.count++
+	Stored()
 }
 
 // Fill copies src to dst with no journal: it is for a chunk that a rollback

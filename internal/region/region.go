@@ -14,6 +14,7 @@ package region
 
 import (
 	"fmt"
+	"sync/atomic"
 	"unsafe"
 )
 
@@ -84,6 +85,25 @@ func Peek[T any](r Region, ref Ref) *T {
 	return (*T)(unsafe.Add(unsafe.Pointer(r.j), uintptr(ref)*4))
 }
 
+// Has reports whether ref is inside the data.
+func (r Region) Has(ref Ref) bool { return ref-First < r.span }
+
+// Unchecked returns the T at a ref that the region has. Its first MaxStruct bytes
+// are there; the caller answers for any others.
+//
+//go:nocheckptr
+func Unchecked[T any](r Region, ref Ref) *T {
+	return (*T)(unsafe.Add(unsafe.Pointer(r.j), uintptr(ref)*4))
+}
+
+// Prefetch starts loading the two cache lines after that of a ref that the region
+// has. Go has no such instruction, but it does not drop an atomic load.
+func (r Region) Prefetch(ref Ref) {
+	words := (*[MaxStruct / 4]uint32)(unsafe.Add(unsafe.Pointer(r.j), uintptr(ref)*4))
+	atomic.LoadUint32(&words[16])
+	atomic.LoadUint32(&words[29])
+}
+
 // Bytes returns n bytes at ref, or nil if any is outside the data.
 func (r Region) Bytes(ref Ref, n uint32) []byte {
 	if uint64(ref-First)*4+uint64(n) > uint64(r.span)*4 {
@@ -127,6 +147,20 @@ func AsString(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b
 
 // AsBytes undoes AsString.
 func AsBytes(s string) []byte { return unsafe.Slice(unsafe.StringData(s), len(s)) }
+
+// Begins reports whether the memory at p begins with s, which is not empty. Unlike
+// ==, it is no call, so the caller's registers survive it.
+func Begins(p *byte, s string) bool {
+	a, b, n := unsafe.Pointer(p), unsafe.Pointer(unsafe.StringData(s)), len(s)-8
+	if n < 0 {
+		for n += 7; n >= 0 && *(*byte)(unsafe.Add(a, n)) == s[n]; n-- {
+		}
+		return n < 0
+	}
+	for ; n > 0 && *(*[8]byte)(unsafe.Add(a, n)) == *(*[8]byte)(unsafe.Add(b, n)); n -= 8 {
+	}
+	return n <= 0 && *(*[8]byte)(a) == *(*[8]byte)(b)
+}
 
 // Same reports whether a and b begin at the same address.
 func Same(a, b string) bool { return unsafe.StringData(a) == unsafe.StringData(b) }

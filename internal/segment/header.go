@@ -94,10 +94,10 @@ type clockOrigin struct {
 
 // Reader is a cache line that one P of one attachment counts in.
 type Reader struct {
-	Owner        uint32
-	_            uint32
-	Hits, Misses uint64
-	_            [40]byte
+	Owner  uint32
+	_      uint32
+	Counts [2]uint64 // hits and misses
+	_      [40]byte
 }
 
 // Layout is a zone's settings, and where its shards are.

@@ -3,6 +3,7 @@ package segment
 import (
 	"fmt"
 	"io"
+	"runtime"
 
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/lock"
@@ -46,18 +47,18 @@ type Source interface {
 
 // Private returns a view of a new zone on the Go heap.
 func Private(l Layout) *View {
-	h := new(Header)
-	h.init()
 	start := region.Nanotime()
-	return &View{
-		Header:  h,
+	v := &View{
 		Layout:  l,
-		Mem:     region.Make(int(l.Length)),
 		Self:    1,
 		Peers:   alone{},
 		Now:     func() int64 { return (region.Nanotime() - start) / 1e6 },
 		Release: func() {},
 	}
+	v.Header = region.Cast[Header](region.Private(v, region.SizeOf[Header]()))
+	v.Mem = region.Private(v, int(l.Length))
+	v.Header.init()
+	return v
 }
 
 // Fixed is the Source of a view that never changes, and that its owner releases.
@@ -69,7 +70,7 @@ func (f Fixed) Next(current *View) (*View, error) {
 		return nil, errGate
 	}
 	v := *f.View
-	v.Release = func() {}
+	v.Release = func() { runtime.KeepAlive(f.View) }
 	return &v, nil
 }
 

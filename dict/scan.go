@@ -25,50 +25,62 @@ type Entry struct {
 // It reads in batches, takes no more memory than one batch and the largest
 // value, and does not disturb the LRU. The loop's body runs outside the lock,
 // and may use d.
-func (d *Dict) Scan(prefix string) iter.Seq2[Entry, error] { return d.scan(prefix, true) }
-
-func (d *Dict) scan(prefix string, withValues bool) iter.Seq2[Entry, error] {
+func (d *Dict) Scan(prefix string) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
-		b := newBatch(512, 32<<10)
-		for cursor := uint64(0); cursor < 1<<32; {
-			v := d.view.Load()
-			h := hold{shard: v.shard(uint32(cursor))}
-			var err error
-			if b.reset(); h.lock(looks) {
-				cursor = h.scanFrom(cursor, b, prefix, withValues)
-				h.spend(stamina) // we will be back at once
-				err = h.leave(nil)
-			} else {
-				err = d.follow(context.Background(), v)
-			}
-			if err != nil {
-				yield(Entry{}, err)
-				return
-			}
+		err := d.eachBatch(prefix, true, func(b *batch) bool {
 			for _, r := range b.rows {
-				e := Entry{Key: b.key(r), Len: int(r.length), Flags: r.flags, TTL: r.ttl, Pinned: r.meta&pinned != 0}
-				if withValues {
-					e.Value = b.value(r)
-				}
-				if !yield(e, nil) {
-					return
+				if !yield(Entry{b.key(r), b.value(r), int(r.length), r.flags, r.ttl, r.meta&pinned != 0}, nil) {
+					return false
 				}
 			}
-			if len(b.rows) == 0 {
-				b.grow()
-			}
-			b.shortOfRows, b.shortOfData = false, 0
+			return true
+		})
+		if err != nil {
+			yield(Entry{}, err)
 		}
 	}
+}
+
+// eachBatch goes through the index in order of hash, and calls fn outside the lock
+// until that returns false.
+func (d *Dict) eachBatch(prefix string, withValues bool, fn func(*batch) bool) error {
+	b := newBatch(512, 32<<10)
+	for cursor := uint64(0); cursor < 1<<32; {
+		v := d.view.Load()
+		h := hold{shard: v.shard(uint32(cursor))}
+		var err error
+		if b.reset(); h.lock(looks) {
+			cursor = h.scanFrom(cursor, b, prefix, withValues)
+			h.spend(stamina) // we will be back at once
+			err = h.leave(nil)
+		} else {
+			err = d.follow(context.Background(), v)
+		}
+		if err != nil || !fn(b) {
+			return err
+		}
+		if len(b.rows) == 0 {
+			b.grow()
+		}
+		b.shortOfRows, b.shortOfData = false, 0
+	}
+	return nil
 }
 
 // scanFrom fills b with the entries of this shard from a hash on, and returns
 // the hash to go on from. The entries of one hash are taken all or none.
 func (h *hold) scanFrom(cursor uint64, b *batch, prefix string, withValues bool) uint64 {
+	const ahead = 32
 	bucket := h.bucketOf(uint32(cursor))
 	for ; bucket < len(h.buckets) && !h.tired(); bucket++ {
-		if bucket%4 == 0 {
-			h.spend(1)
+		// Entries lie anywhere. Touching several at once lets their misses overlap.
+		if bucket%ahead == 0 {
+			for _, node := range h.buckets[bucket:min(bucket+ahead, len(h.buckets))] {
+				if h.r.Has(node - nodeAt) {
+					h.r.Prefetch(node - nodeAt)
+				}
+			}
+			h.spend(ahead / 4)
 		}
 		var (
 			hash  uint32

@@ -86,14 +86,31 @@ func (d *Dict) GetKeys(max int) ([]string, error) {
 			return keys, err
 		}
 	}
-	var keys []string
-	for e, err := range d.scan("", false) {
-		if err != nil {
-			return nil, err
+	// Garbage would start the collector, whose threads may displace this one while
+	// it holds the lock. So the keys are gathered as text, and cut up at the end.
+	var (
+		texts   []string
+		lengths []uint16
+	)
+	err := d.eachBatch("", false, func(b *batch) bool {
+		b.truncate(max - len(lengths))
+		for _, r := range b.rows {
+			lengths = append(lengths, uint16(r.value-r.key))
 		}
-		if keys = append(keys, e.Key); len(keys) == max {
-			break
+		if len(b.rows) > 0 {
+			texts = append(texts, string(b.data))
 		}
+		return len(lengths) < max
+	})
+	if err != nil {
+		return nil, err
+	}
+	keys, text := make([]string, len(lengths)), ""
+	for i, n := range lengths {
+		if len(text) < int(n) {
+			text, texts = texts[0], texts[1:]
+		}
+		keys[i], text = text[:n], text[n:]
 	}
 	return keys, nil
 }

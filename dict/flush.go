@@ -30,6 +30,7 @@ func (d *Dict) FlushExpired(max int) (int, error) {
 		if max > 0 && again(h.expelColdest(&left)) {
 			return errAgain
 		}
+		h.obliging = true
 		// Entries go on expiring, so do not wait for there to be none.
 		for range 2 * h.pages {
 			if left == 0 {

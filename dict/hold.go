@@ -25,6 +25,7 @@ type hold struct {
 	held     bool
 	changes  bool // seq is odd for it
 	littered bool // it has put something in the trash
+	obliging bool // a pause costs its work nothing, so it pauses for any waiter
 }
 
 // The cost of long work, in units of about a third of a cache miss.
@@ -57,7 +58,7 @@ func (h *hold) mindTheTime() {
 	switch now := region.Nanotime(); {
 	case h.timed == 0:
 		h.since = now
-	case now-h.since > int64(longestHold):
+	case now-h.since > int64(longestHold) || h.obliging && h.mu.Wanted():
 		h.work = max(h.work, stamina)
 	}
 	h.timed = h.work

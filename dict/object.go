@@ -122,7 +122,7 @@ func (h *hold) emptyTrash() bool {
 	if !h.changes && h.root.trash.next != trashAt {
 		h.begin(changes)
 	}
-	for h.scrap() {
+	for h.obliging = true; h.scrap(); {
 		if !h.breathe() {
 			return false
 		}

@@ -47,7 +47,7 @@ func (d *Dict) eachBatch(prefix string, withValues bool, fn func(*batch) bool) e
 	b := newBatch(512, 32<<10)
 	for cursor := uint64(0); cursor < 1<<32; {
 		v := d.view.Load()
-		h := hold{shard: v.shard(uint32(cursor))}
+		h := hold{shard: v.shard(uint32(cursor)), obliging: true}
 		var err error
 		if b.reset(); h.lock(looks) {
 			cursor = h.scanFrom(cursor, b, prefix, withValues)

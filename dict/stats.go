@@ -128,6 +128,7 @@ func (h *hold) expired() (entries, bytes int64, ok bool) {
 	if !h.past(h.topMark()) {
 		return 0, 0, true
 	}
+	h.obliging = true
 	for page := range h.pages {
 		if page%markFanout == 0 {
 			h.spend(1)

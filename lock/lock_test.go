@@ -104,8 +104,10 @@ func TestAnUnlockKeepsTheTurnForWhoWaits(t *testing.T) {
 		var word uint32
 		m := New(&word, 1, immortal)
 		m.Lock()
+		before := m.Wanted()
 		word |= hungry | sleepers
-		if unlock(m); word != hungry || m.TryLockPinned() {
+		wanted := m.Wanted()
+		if unlock(m); before || !wanted || word != hungry || m.TryLockPinned() {
 			t.Errorf("the word is %#x", word)
 		}
 	}

@@ -160,6 +160,10 @@ func (m *Mutex) outwait() (owner uint32, dead bool) {
 	return 0, false
 }
 
+// Wanted tells the holder whether another has run out of patience. One who yields
+// within microseconds of that spares the waiter a sleep.
+func (m *Mutex) Wanted() bool { return atomic.LoadUint32(m.word)&hungry != 0 }
+
 // Yield is Unlock for a holder that will be back at once, between two batches
 // of a long job. If anyone waits, the next turn is theirs, even if they sleep.
 func (m *Mutex) Yield() {

@@ -96,7 +96,7 @@ func (m *Mutex) Unlock() {
 	if word := m.word; atomic.LoadUint32(word) == m.self {
 		region.Release32(word, 0)
 	} else if atomic.AndUint32(word, hungry)&sleepers != 0 {
-		region.Wake(word, 1)
+		region.HandOver(word)
 	}
 	region.Unpin()
 }

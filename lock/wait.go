@@ -19,7 +19,10 @@ const (
 	hungryPoll = 200 * time.Nanosecond
 	hungrySpin = 20 * time.Microsecond
 
-	nap      = 200 * time.Microsecond
+	// Then it naps, several times: each time that its CPU falls idle, the kernel
+	// may move a displaced holder there, but not one that ran in the last 500 µs.
+	nap      = 100 * time.Microsecond
+	naps     = 5
 	maxSleep = 8 * time.Millisecond // also bounds how long a death goes unnoticed
 
 	// Yield waits for a waiter to take its turn in up to turnNaps of turnNap.
@@ -46,7 +49,7 @@ func (m *Mutex) lockSlow() Outcome {
 		if s = m.backOff(); s == retry {
 			s = m.claim(flags)
 		}
-		if s == retry {
+		for i := 0; i < naps && s == retry; i++ {
 			flags = sleepers
 			if word, ok := m.announce(); ok && word&ownerMask != 0 {
 				region.Nap(m.word, word, nap)

@@ -19,8 +19,9 @@ import (
 // A watch is a chore, and the probe that ran beside it.
 type watch struct{ chore, probe result }
 
-func (w watch) worst() float64 { return nanos(w.probe) }
-func (w watch) took() float64  { return nanos(w.chore) }
+func (w watch) worst() float64   { return nanos(w.probe) }
+func (w watch) stopped() float64 { return float64(w.chore.Count) }
+func (w watch) took() float64    { return nanos(w.chore) }
 
 // watched has one agent do a chore while the other probes a zone. They meet by
 // the keys "ready" and "stop" in it.
@@ -61,10 +62,13 @@ func (c *child) chore(j job) result {
 	return r
 }
 
-func (c *child) doChore(z *shm.Zone, j job) (calls int64) {
+func (c *child) doChore(z *shm.Zone, j job) (count int64) {
 	switch j.Op {
-	case "idle":
-		spinUntil(now() + 200e6)
+	case "idle": // counts nanoseconds: the longest that the machine stopped it for
+		for last, end := now(), now()+200e6; last < end; {
+			t := now()
+			count, last = max(count, t-last), t
+		}
 	case "get_keys":
 		expect(len(must(z.GetKeys(0))) == j.Keys, "keys are missing")
 	case "flush_all":
@@ -137,7 +141,7 @@ func (c *child) confine(j job) result {
 
 // stalls run in this order, each on what the one before has left.
 var stalls = []struct{ label, setUp, op string }{
-	{"nothing: the machine's own noise", "fill", "idle"},
+	{"nothing; its own longest pause", "fill", "idle"},
 	{"`GetKeys(0)`", "", "get_keys"},
 	{"`FlushAll`", "", "flush_all"},
 	{"`FlushExpired(0)`", "", "flush_expired"},
@@ -167,7 +171,7 @@ func stallSection(b *bench) {
 			return medianOf(runs[i], func(w []watch) float64 { return figure(w[row]) })
 		}
 		if s.op == "idle" {
-			t.add(s.label, duration(of(0, watch.worst)), duration(of(1, watch.worst)), duration(of(2, watch.worst)))
+			t.add(s.label, "", duration(of(1, watch.stopped)), duration(of(2, watch.stopped)))
 			continue
 		}
 		t.add(s.label, duration(of(0, watch.worst)), under(time.Millisecond, of(1, watch.worst)), under(time.Millisecond, of(2, watch.worst)),

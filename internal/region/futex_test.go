@@ -48,6 +48,15 @@ func TestAWakeFindsAWaiterAtAnotherAddress(t *testing.T) {
 	<-done
 }
 
+func TestHandOverWakesAWaiterOnAnyCPU(t *testing.T) {
+	word, done := mapTwice(t)[0], make(chan struct{}, 1)
+	for range 20 {
+		go func() { Wait(word, 0, time.Hour); done <- struct{}{} }()
+		testenv.Eventually(t, "the waiter to wake", func() bool { HandOver(word); return len(done) == 1 })
+		<-done
+	}
+}
+
 // Each of these waits would otherwise take an hour.
 func TestAWaitEndsOnAChangeATimeOutASignalAndAnUnmapping(t *testing.T) {
 	word := mapTwice(t)[0]

@@ -8,36 +8,57 @@ import (
 )
 
 // Without FUTEX_PRIVATE_FLAG: the kernel must match waiters by file and offset,
-// since each process has the word at another address.
+// since each process has the word at another address. A waiter's bit set names its
+// CPU, and its time-out is a point on CLOCK_MONOTONIC.
 const (
-	futexWait = 0
-	futexWake = 1
+	futexWaitBitset = 9
+	futexWakeBitset = 10
+	anyCPU          = 1<<32 - 1
 )
+
+func thisCPU() uintptr {
+	var cpu uint32
+	_, _, _ = unix.RawSyscall(unix.SYS_GETCPU, uintptr(unsafe.Pointer(&cpu)), 0, 0)
+	return 1 << (cpu % 32)
+}
 
 // Wait sleeps while *p is val, for at most d. Its result is not worth
 // returning: EAGAIN, EINTR, a time-out and a wake-up meant for another all
 // leave the caller to look at the word again. Only the kernel reads p, so it
 // may be unmapped by now (EFAULT), and the caller need not be pinned.
 func Wait(p *uint32, val uint32, d time.Duration) {
-	ts := unix.NsecToTimespec(int64(d))
-	_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWait, uintptr(val), uintptr(unsafe.Pointer(&ts)), 0, 0)
+	until, cpu := unix.NsecToTimespec(nanotime()+int64(d)), thisCPU()
+	_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWaitBitset, uintptr(val), uintptr(unsafe.Pointer(&until)), 0, cpu)
 }
 
 // Nap is Wait for a fraction of a millisecond. It keeps the goroutine's P: in
 // a busy process, getting one back would take far longer than the nap.
 func Nap(p *uint32, val uint32, d time.Duration) {
-	ts := unix.NsecToTimespec(int64(d))
-	_, _, _ = unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWait, uintptr(val), uintptr(unsafe.Pointer(&ts)), 0, 0)
+	until, cpu := unix.NsecToTimespec(nanotime()+int64(d)), thisCPU()
+	_, _, _ = unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWaitBitset, uintptr(val), uintptr(unsafe.Pointer(&until)), 0, cpu)
 }
 
 // Wake wakes up to n waiters on p and returns how many it woke. It does not
 // block, so a pinned goroutine may call it.
-func Wake(p *uint32, n int) int {
-	woken, _, errno := unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWake, uintptr(n))
+func Wake(p *uint32, n int) int { return wake(p, n, anyCPU) }
+
+func wake(p *uint32, n int, cpus uintptr) int {
+	woken, _, errno := unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWakeBitset, uintptr(n), 0, 0, cpus)
 	if errno != 0 {
 		return 0
 	}
 	return int(woken)
+}
+
+// HandOver wakes one waiter on p. One that fell asleep on this very CPU has most
+// likely made way for the caller, and gets the CPU back: the kernel would keep it
+// waiting until the next tick.
+func HandOver(p *uint32) {
+	if wake(p, 1, thisCPU()) == 0 {
+		Wake(p, 1)
+		return
+	}
+	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 }
 
 // Offer lets the scheduler preempt the goroutine if it has been wanting to. A

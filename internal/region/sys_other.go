@@ -16,5 +16,8 @@ func Nap(p *uint32, val uint32, d time.Duration) { Wait(p, val, d) }
 // Wake has nobody to wake.
 func Wake(*uint32, int) int { return 0 }
 
+// HandOver has nobody to wake.
+func HandOver(*uint32) {}
+
 // Offer lets the scheduler run another goroutine.
 func Offer() { runtime.Gosched() }

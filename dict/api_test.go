@@ -184,6 +184,23 @@ func TestValues(t *testing.T) {
 	}
 }
 
+// A quick call that gives up must leave no trace, or the general one would meet
+// another entry at the cold end.
+func TestAReadOfAnyLengthSweepsBeforeItPromotes(t *testing.T) {
+	for _, size := range []int{0, smallValue, smallValue + 1, 3000, 9000} {
+		for _, method := range []string{"Get", "GetInto"} {
+			z := newZone(t, Config{Size: 4 << 20})
+			z.set(t, "coldest", size)
+			z.set(t, "expired", 1, TTL(time.Second))
+			z.advance(time.Minute)
+			r := call{method: method, key: "coldest"}.run(z)
+			if st := z.stats(t); r.values[0].String() != text(size, size) || st.Entries != 2 || st.Hits != 1 {
+				t.Errorf("%s of %d bytes: %v, %d entries, %d hits", method, size, r.err, st.Entries, st.Hits)
+			}
+		}
+	}
+}
+
 func TestAllocations(t *testing.T) {
 	if testenv.Race {
 		t.Skip("skipped: the race detector allocates")

@@ -32,6 +32,7 @@
 //   - A hold is one stay under a shard's lock. It is pinned: it may not block,
 //     allocate or panic. It is a series of transactions that each leave the shard
 //     whole. Long work counts its cost, and pauses when the hold is tired.
+//   - A quick call is a hit on an entry of one chunk, done without a hold.
 //   - An object is an entry, or an element of a list. It is one chunk, plus a
 //     chain of blocks if it is larger than any chunk.
 //   - A ring is a circular doubly linked list through the first words of chunks.

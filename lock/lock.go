@@ -101,8 +101,9 @@ func (m *Mutex) Unlock() {
 	region.Unpin()
 }
 
-// TryLockPinned takes the lock if it is free. It is for a goroutine that is
-// pinned already, and has seen since that m is attached.
+// TryLockPinned takes the lock if it is free. It is for the packages of this
+// module, whose goroutine is pinned already and has seen since that m is attached.
+// Unlock ends that pin.
 func (m *Mutex) TryLockPinned() bool { return atomic.CompareAndSwapUint32(m.word, 0, m.self) }
 
 // Attached reports whether Detach has not been called.

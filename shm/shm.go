@@ -19,7 +19,6 @@ package shm
 
 import (
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/shdict/shdict/dict"
@@ -35,12 +34,7 @@ var ErrMastered = segment.ErrMastered
 // return [dict.ErrRemoved], until there is a new zone of that name.
 type Zone struct {
 	*dict.Dict
-	name   string
-	source *segment.Follower
-
-	mu     sync.Mutex // guards the two below
-	timer  *time.Timer
-	closed bool
+	name string
 }
 
 // Create makes a zone of size bytes, from 8 KiB to 16 GiB a shard, and attaches
@@ -139,21 +133,15 @@ func open(name string, source *segment.Follower) (*Zone, error) {
 		source.Close()
 		return nil, err
 	}
-	z := &Zone{Dict: d, name: name, source: source}
-	z.mu.Lock()
-	defer z.mu.Unlock()
-	z.timer = time.AfterFunc(pollInterval, z.poll)
-	return z, nil
-}
-
-func (z *Zone) poll() {
-	z.source.Poll()
-	z.Capacity() // follows, as any call would
-	z.mu.Lock()
-	defer z.mu.Unlock()
-	if !z.closed {
-		z.timer.Reset(pollInterval)
+	var poll func()
+	poll = func() {
+		if source.Poll() {
+			d.Capacity() // follows, as any call would
+			time.AfterFunc(pollInterval, poll)
+		}
 	}
+	time.AfterFunc(pollInterval, poll)
+	return &Zone{Dict: d, name: name}, nil
 }
 
 // Name returns the zone's name.
@@ -161,10 +149,4 @@ func (z *Zone) Name() string { return z.name }
 
 // Close detaches; the zone lives on. Calls in progress finish or return
 // [dict.ErrClosed], as do all later ones, and named locks are released.
-func (z *Zone) Close() error {
-	z.mu.Lock()
-	z.closed = true
-	z.timer.Stop()
-	z.mu.Unlock()
-	return z.Dict.Close()
-}
+func (z *Zone) Close() error { return z.Dict.Close() }

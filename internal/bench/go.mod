@@ -1,6 +1,6 @@
 module github.com/shdict/shdict/internal/bench
 
-go 1.26.8
+go 1.26.0
 
 require (
 	github.com/VictoriaMetrics/fastcache v1.13.2

@@ -61,6 +61,18 @@ func TestABadOffsetFailsTheTransactionAndTouchesNothing(t *testing.T) {
 	}
 }
 
+func TestBeginsComparesEveryByteAndNoMore(t *testing.T) {
+	for n := 1; n <= 40; n++ {
+		text := strings.Repeat("k", n)
+		for differs := range n + 1 {
+			mem := []byte(text + "k")
+			if mem[differs]++; Begins(&mem[0], text) != (differs == n) {
+				t.Errorf("wrong for %d bytes, and a difference at %d", n, differs)
+			}
+		}
+	}
+}
+
 func TestNewRefusesAnUnusableBlock(t *testing.T) {
 	for why, mem := range map[string][]byte{"want more": Make(HeaderSize), "aligned": Make(1 << 14)[4:]} {
 		if _, err := New(mem); err == nil || !strings.Contains(err.Error(), why) {

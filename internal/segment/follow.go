@@ -17,8 +17,9 @@ import (
 type Follower struct {
 	place Place
 
-	mu   sync.Mutex // guards file against Poll
-	file *file      // nil while no zone has the name
+	mu     sync.Mutex // guards the two below against Poll
+	file   *file      // nil while no zone has the name
+	closed bool
 }
 
 // Follow attaches to the zone at p.
@@ -69,6 +70,7 @@ func (s *Follower) Next(current *View) (*View, error) {
 func (s *Follower) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.closed = true
 	if s.file != nil {
 		s.file.release()
 		s.file = nil
@@ -76,8 +78,8 @@ func (s *Follower) Close() {
 }
 
 // Poll shuts the gate of a zone whose file was deleted by hand, which no
-// memory access would reveal.
-func (s *Follower) Poll() {
+// memory access would reveal. It reports false after Close.
+func (s *Follower) Poll() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.file != nil && s.file.unlinked() {
@@ -85,6 +87,7 @@ func (s *Follower) Poll() {
 			atomic.CompareAndSwapUint64(&s.file.header.Gate, gate, gate|uint64(nobody))
 		}
 	}
+	return !s.closed
 }
 
 // passGate returns the gate once it is open. A zone that was frozen by someone

@@ -14,7 +14,7 @@ var errPlatform = fmt.Errorf("%w: zones need Linux on amd64 or arm64", errors.Er
 type Follower struct{ Source }
 
 // Poll is never called.
-func (*Follower) Poll() {}
+func (*Follower) Poll() bool { return false }
 
 // Supported says why this platform has no zones.
 func Supported() error { return errPlatform }

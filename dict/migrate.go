@@ -92,7 +92,7 @@ func (m *migration) copyAll(v *view, noticed bool) error {
 // load returns an object's key and value, in m.buf.
 func (m *migration) load(s *shard, at ref) (key, data string, err error) {
 	var b body
-	if s.open(&b, at) {
+	if s.open(&b, at) && b.wellTyped() {
 		n := int(b.keyLen) + int(b.valLen)
 		if cap(m.buf) < n {
 			m.buf = make([]byte, n)
@@ -109,6 +109,9 @@ func (m *migration) copyEntry(s *shard, at ref) error {
 	key, data, err := m.load(s, at)
 	if err != nil {
 		return err
+	}
+	if s.view.hash(key) != e.hash { // or it could overwrite another
+		return s.damage(region.Flaw{What: "an entry's hash does not match its key", At: at})
 	}
 	// The new shards are in epoch 1.
 	t := 1<<epochShift | e.stamp&never

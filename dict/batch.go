@@ -41,7 +41,7 @@ func (b *batch) truncate(rows int) {
 // is no room, or the object is damaged.
 func (b *batch) add(h *hold, at ref, withValue bool) bool {
 	var src body
-	if !h.open(&src, at) {
+	if !h.open(&src, at) || !src.wellTyped() {
 		h.r.Fail(region.BadChunk, at)
 		return false
 	}

@@ -149,6 +149,24 @@ func TestAShortListingIsInOrderBehindManyExpiredEntries(t *testing.T) {
 	}
 }
 
+func TestListingsAtTheSameTimeAreAllInOrder(t *testing.T) {
+	z := newZone(t, Config{Size: 1 << 20})
+	for i := range 5000 {
+		z.set(t, name("k", i), 8)
+	}
+	var wg sync.WaitGroup
+	for range 4 {
+		wg.Go(func() {
+			for range testenv.Scale(150) {
+				if keys, err := z.GetKeys(orderedKeys); err != nil || len(keys) != orderedKeys || !slices.IsSorted(keys) {
+					t.Errorf("%d keys, or out of order: %v", len(keys), err)
+				}
+			}
+		})
+	}
+	wg.Wait()
+}
+
 func TestLRangeIsOneMomentOfABusyList(t *testing.T) {
 	z := newZone(t, Config{Size: 4 << 20})
 	const length = 20000

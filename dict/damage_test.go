@@ -186,6 +186,18 @@ func TestCheckNamesTheInvariantAndTheOffset(t *testing.T) {
 	}
 }
 
+func TestAKeyOfNoLengthIsDamage(t *testing.T) {
+	z := uncheckedZone(t, Config{Size: 1 << 20})
+	z.fill("k", 8)
+	s := &z.shards()[0]
+	s.entry(s.root.lru.prev).word &^= lenMask << keyLenShift
+	_, listed := z.GetKeys(0)
+	_, migrated := migrate(z.view, uncheckedZone(t, Config{Size: 1 << 20}).view)
+	if !errors.Is(listed, ErrCorrupt) || !errors.Is(migrated, ErrCorrupt) {
+		t.Errorf("got %v and %v", listed, migrated)
+	}
+}
+
 func TestADamagedGateIsAnError(t *testing.T) {
 	z := uncheckedZone(t, Config{Size: 8 << 10})
 	z.view.Header.Gate++

@@ -14,8 +14,8 @@
 //
 // A write that needs room takes free memory, then expired entries wherever they
 // are, then the coldest live entries that are not pinned. Safe writes and pushes
-// stop short of the last. A write that fails has evicted nothing, unless another
-// call changed its key or took the room while it was making some.
+// stop short of the last. A write that fails has evicted nothing, unless it paused
+// in making room, and meanwhile its key changed or expired, or the room was pinned.
 //
 // With a lazy LRU, reads take no lock and neither sweep nor reorder; eviction
 // gives an entry that was read a second chance. With shards, all of this holds

@@ -167,6 +167,25 @@ func TestAListMakesRoomForTheValueThatReplacesIt(t *testing.T) {
 	}
 }
 
+// After a resize a list may have the same serial, and other classes.
+func TestAWriteThatFollowsAResizeCountsItsListAgain(t *testing.T) {
+	from, to := newZone(t, Config{Size: 4 << 20}), newZone(t, Config{Size: 3 << 20})
+	p := putting{effort: effort{evicts: true, census: new(census), needsCensus: true}, key: "k", data: text(0, 2<<20), meta: kindBits(KindString)}
+	for _, z := range []zone{from, to} {
+		for range 10 {
+			_, err := z.RPush("k", String(text(0, 4000)))
+			must(t, err)
+		}
+		z.fill("f", 8)
+		for err := errAgain; again(err); {
+			err = z.tryPut(&p, resuming)
+		}
+		if it, err := z.Get("k"); it.String() != p.data {
+			t.Errorf("the value is missing: %v", err)
+		}
+	}
+}
+
 func TestAWriteThatIsOvertakenGivesUpItsClaim(t *testing.T) {
 	z := newZone(t, Config{Size: 4 << 20})
 	z.fill("f", 8)

@@ -9,10 +9,12 @@ import (
 
 // effort is what a write carries from one hold to the next.
 type effort struct {
-	evicts   bool   // it may evict live entries
-	forcible bool   // it has
-	ticket   uint32 // of its claim
-	passed   int64  // entries that eviction has passed over
+	evicts   bool // it may evict live entries
+	forcible bool // it has
+
+	shard  *shard // that the two below are of; a resize may replace it
+	ticket uint32 // of its claim
+	passed int64  // entries that eviction has passed over
 
 	// census is of the list that it replaces. It is taken only if the list's
 	// size alone does not show that the write fits.
@@ -53,6 +55,9 @@ func (h *hold) finish(ef *effort, err error) error {
 }
 
 func (h *hold) makeRoom(ef *effort, replaces bool, need *slab.Demand) error {
+	if ef.shard != h.shard {
+		ef.shard, ef.ticket, ef.passed = h.shard, 0, 0
+	}
 	usable := h.pages - sparePages
 	if h.pool.Alone(need) > usable {
 		return h.refuse()
@@ -143,7 +148,7 @@ func (h *hold) subtract(d *slab.Demand, ef *effort) (pages int, exact bool) {
 		return 0, true
 	}
 	l := h.list(h.keep)
-	if ef.census.covers(l) {
+	if ef.census.covers(h.shard, l) {
 		d.Merge(&ef.census.chunks)
 		return 0, true
 	}

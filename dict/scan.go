@@ -90,7 +90,7 @@ func (h *hold) scanFrom(cursor uint64, b *batch, prefix string, withValues bool)
 		for node := h.trees.First(h.buckets[bucket]); node != 0; node = h.trees.Next(node) {
 			at := node - nodeAt
 			e := h.entry(at)
-			if left--; left < 0 || e.hash < hash || h.view.shard(e.hash) != h.shard || h.bucketOf(e.hash) != bucket {
+			if left--; left < 0 || !e.meta().isLive() || e.hash < hash || h.view.shard(e.hash) != h.shard || h.bucketOf(e.hash) != bucket {
 				h.r.Fail(region.BadTree, at)
 			}
 			if h.r.Failed() {

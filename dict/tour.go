@@ -38,6 +38,7 @@ func (h *hold) length(l *list) int {
 
 // census is what freeing the elements of a list would give back.
 type census struct {
+	shard        *shard // classes and serials mean nothing in another view
 	chunks       slab.Demand
 	serial, pops uint32
 	tours        int
@@ -45,18 +46,18 @@ type census struct {
 }
 
 // covers reports whether l still has all the elements that c counted.
-func (c *census) covers(l *list) bool {
-	return c != nil && c.taken && c.serial == l.serial && c.pops == l.pops
+func (c *census) covers(s *shard, l *list) bool {
+	return c != nil && c.taken && c.shard == s && c.serial == l.serial && c.pops == l.pops
 }
 
 // takeCensus counts the elements of the entry at a place, if it is a list, and
 // returns where that is afterwards. Its error is errAgain.
 func (h *hold) takeCensus(c *census, key string, at ref) (ref, error) {
-	if at == 0 || h.link(at).meta()&isList == 0 || c.covers(h.list(at)) {
+	if at == 0 || h.link(at).meta()&isList == 0 || c.covers(h.shard, h.list(at)) {
 		return at, nil
 	}
 	l := h.list(at)
-	*c = census{serial: l.serial, pops: l.pops, tours: c.tours + 1}
+	*c = census{shard: h.shard, serial: l.serial, pops: l.pops, tours: c.tours + 1}
 	t, element := h.startTour(key, l), l.elements.next
 	for range h.length(l) {
 		h.want(&c.chunks, h.shapeAt(element), -1)

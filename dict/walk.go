@@ -45,27 +45,32 @@ func (h *hold) next(w *walk) (ref, error) {
 }
 
 // rest pauses a walk. The shard has one hand to keep a place with, and the walk
-// that paused last has it.
+// that paused last has it. The others go on only if nothing has changed.
 func (h *hold) rest(w *walk, fn func()) error {
-	ticket := h.root.walker + 1
+	ticket, seq := h.root.walker+1, h.seq
 	h.r.Set(&h.root.walker, ticket)
 	h.r.Link(&h.root.hands[walkHand], w.last)
 	h.r.Commit()
 	if !h.pauseFor(fn) {
 		return errAgain
 	}
-	if h.root.walker != ticket {
+	if h.root.walker == ticket {
+		w.last = h.root.hands[walkHand]
+	} else if h.seq != seq {
 		return errAstray
 	}
-	w.last = h.root.hands[walkHand]
 	return nil
 }
 
 // DefaultMaxKeys is the count that OpenResty's get_keys takes when given none.
 const DefaultMaxKeys = 1024
 
-// orderedKeys is the longest listing that comes in LRU order.
-const orderedKeys = 4096
+// A listing of up to orderedKeys comes in LRU order, unless writers and other walks
+// together lead it astray orderedTries times.
+const (
+	orderedKeys  = 4096
+	orderedTries = 16
+)
 
 // GetKeys returns up to max live keys, or all if max is 0. Up to 4,096 come
 // coldest first, shard by shard; a longer listing comes in any order. Others
@@ -78,13 +83,14 @@ func (d *Dict) GetKeys(max int) ([]string, error) {
 		max = math.MaxInt
 	}
 	b := newBatch(64, 4096)
-	for range 3 {
+	for range orderedTries {
 		keys, err := d.coldestKeys(b, min(max, orderedKeys+1))
 		if len(keys) > orderedKeys {
 			break
 		} else if !errors.Is(err, errAstray) {
 			return keys, err
 		}
+		b = newBatch(min(max, orderedKeys+1), cap(b.data)+16*min(max, orderedKeys)) // to pause less
 	}
 	// Garbage would start the collector, whose threads may displace this one while
 	// it holds the lock. So the keys are gathered as text, and cut up at the end.

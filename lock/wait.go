@@ -183,7 +183,7 @@ func (m *Mutex) Yield() {
 	// The waiter may need this very CPU, so sleep rather than spin. Once the
 	// word has changed, these return at once.
 	for range turnNaps {
-		region.Nap(m.word, hungry, turnNap)
+		region.Doze(m.word, hungry, turnNap)
 	}
 	region.Offer()
 }

@@ -3,11 +3,14 @@
 package shm_test
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -178,5 +181,63 @@ func TestAScanSeesEachKeyOnceAcrossResizes(t *testing.T) {
 	}
 	if i := slices.IndexFunc(seen[:], func(times int) bool { return times != 1 }); i >= 0 {
 		t.Errorf("key %d was seen %d times", i, seen[i])
+	}
+}
+
+// Long calls pause, and so meet each other's work and a new page size halfway.
+func TestLongCallsMeetEachOtherAndResizes(t *testing.T) {
+	s := newSite(t)
+	z, seed := s.create(1<<20), testenv.Seed(t)
+	large := strings.Repeat("x", 1<<20)
+	call := func(r *rand.Rand) (err error) {
+		key, v := fmt.Sprint("k", r.IntN(6)), dict.String(large[:r.IntN(1<<r.IntN(21))])
+		switch r.IntN(12) {
+		case 0, 1:
+			for i := r.IntN(2000); i > 0 && err == nil; i-- {
+				_, err = z.RPush(key, dict.String(large[:r.IntN(1<<r.IntN(12))]))
+			}
+		case 2, 3:
+			for i := r.IntN(2000); i > 0 && err == nil; i-- {
+				_, err = z.Set(fmt.Sprint(r.Uint32()), dict.Number(1), dict.TTL(time.Duration(r.IntN(2)*r.IntN(20))*time.Millisecond))
+			}
+		case 4, 5:
+			_, err = z.Set(key, v)
+		case 6:
+			err = z.SafeSet(key, v)
+		case 7:
+			_, err = z.LRange(key, r.IntN(100), -1)
+			return errors.Join(err, errOf(z.LPop(key)))
+		case 8:
+			_, err = z.GetKeys(r.IntN(2) * 3000)
+		case 9:
+			_, err = z.FlushExpired(r.IntN(2) * 500)
+		case 10:
+			_, err = z.Stats()
+		default:
+			err = z.Check()
+		}
+		return err
+	}
+	var (
+		wg   sync.WaitGroup
+		stop atomic.Bool
+	)
+	defer wg.Wait()
+	defer stop.Store(true)
+	for g := range uint64(3) {
+		wg.Go(func() {
+			for r := rand.New(rand.NewPCG(seed, g)); !stop.Load(); {
+				if err := call(r); errors.Is(err, dict.ErrCorrupt) || errors.Is(err, dict.ErrRemoved) {
+					t.Error(err)
+					return
+				}
+			}
+		})
+	}
+	r := rand.New(rand.NewPCG(seed, 9))
+	for range testenv.Scale(60) {
+		from := sure(z.Stats()).Writes
+		s.soon("writes", func() bool { return t.Failed() || sure(z.Stats()).Writes > from+3000 })
+		s.resize(64<<10<<r.IntN(7)+r.Int64N(64<<10), shapes[r.IntN(len(shapes))].options()...)
 	}
 }

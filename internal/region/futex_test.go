@@ -57,6 +57,22 @@ func TestHandOverWakesAWaiterOnAnyCPU(t *testing.T) {
 	}
 }
 
+func TestOneWhoDozesTakesNoWakeUp(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	word, done := mapTwice(t)[0], make(chan struct{}, 1)
+	go func() {
+		for range 100 {
+			Doze(word, 0, 100*time.Microsecond)
+		}
+		done <- struct{}{}
+	}()
+	for len(done) == 0 {
+		if Wake(word, 1) != 0 {
+			t.Fatal("it was woken")
+		}
+	}
+}
+
 // Each of these waits would otherwise take an hour.
 func TestAWaitEndsOnAChangeATimeOutASignalAndAnUnmapping(t *testing.T) {
 	word := mapTwice(t)[0]

@@ -13,13 +13,14 @@ import (
 const (
 	futexWaitBitset = 9
 	futexWakeBitset = 10
-	anyCPU          = 1<<32 - 1
+	noCPU           = 1 << 31
+	anyCPU          = noCPU - 1
 )
 
 func thisCPU() uintptr {
 	var cpu uint32
 	_, _, _ = unix.RawSyscall(unix.SYS_GETCPU, uintptr(unsafe.Pointer(&cpu)), 0, 0)
-	return 1 << (cpu % 32)
+	return 1 << (cpu % 31)
 }
 
 // Wait sleeps while *p is val, for at most d. Its result is not worth
@@ -33,8 +34,13 @@ func Wait(p *uint32, val uint32, d time.Duration) {
 
 // Nap is Wait for a fraction of a millisecond. It keeps the goroutine's P: in
 // a busy process, getting one back would take far longer than the nap.
-func Nap(p *uint32, val uint32, d time.Duration) {
-	until, cpu := unix.NsecToTimespec(nanotime()+int64(d)), thisCPU()
+func Nap(p *uint32, val uint32, d time.Duration) { nap(p, val, d, thisCPU()) }
+
+// Doze is Nap for one who is no waiter, and so must not use up a wake-up.
+func Doze(p *uint32, val uint32, d time.Duration) { nap(p, val, d, noCPU) }
+
+func nap(p *uint32, val uint32, d time.Duration, cpu uintptr) {
+	until := unix.NsecToTimespec(nanotime() + int64(d))
 	_, _, _ = unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWaitBitset, uintptr(val), uintptr(unsafe.Pointer(&until)), 0, cpu)
 }
 

@@ -13,6 +13,9 @@ func Wait(_ *uint32, _ uint32, d time.Duration) { time.Sleep(min(d, time.Millise
 // Nap is Wait.
 func Nap(p *uint32, val uint32, d time.Duration) { Wait(p, val, d) }
 
+// Doze is Wait.
+func Doze(p *uint32, val uint32, d time.Duration) { Wait(p, val, d) }
+
 // Wake has nobody to wake.
 func Wake(*uint32, int) int { return 0 }
 

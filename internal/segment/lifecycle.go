@@ -148,7 +148,11 @@ func (h handle) excludeMasters() error {
 		}
 		time.Sleep(time.Millisecond)
 	}
-	if h.unlinked() {
+	opened, err := h.Stat()
+	if err != nil {
+		return err
+	}
+	if named, err := os.Lstat(h.Name()); err != nil || !os.SameFile(opened, named) {
 		return &fs.PathError{Op: "remove", Path: h.Name(), Err: unix.ENOENT}
 	}
 	return nil

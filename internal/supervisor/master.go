@@ -32,6 +32,10 @@ import (
 	"github.com/shdict/shdict/internal/config"
 )
 
+// quitDelay lets a USR2 that was sent just before a QUIT catch up. Signals that
+// are pending together arrive lowest first, which would turn an upgrade into a stop.
+const quitDelay = 50 * time.Millisecond
+
 type master struct {
 	flags  flags
 	binary binary
@@ -71,15 +75,21 @@ func run(f flags, b binary, log *logger, from *legacy, p *plan) int {
 	signal.Notify(make(chan os.Signal, 1), unix.SIGPIPE)
 
 	m.begin(p)
-	for !m.stopping || len(m.children) > 0 {
+	for !m.finished() {
 		select {
 		case sig := <-orders:
 			m.obey(sig.(syscall.Signal))
 		case sig := <-stops:
-			if sig != unix.SIGQUIT || !m.postponeQuit() {
-				m.log.printf(levelNotice, "%s received: stopping", unix.SignalName(sig.(syscall.Signal)))
-				m.stop(sig == unix.SIGQUIT)
+			if sig != unix.SIGQUIT {
+				m.stopOn(sig.(syscall.Signal))
+				break
 			}
+			m.after(quitDelay, func() {
+				for len(orders) > 0 {
+					m.obey((<-orders).(syscall.Signal))
+				}
+				m.obey(unix.SIGQUIT)
+			})
 		case <-exits:
 			m.reap()
 		case event := <-m.events:
@@ -96,6 +106,10 @@ func run(f flags, b binary, log *logger, from *legacy, p *plan) int {
 	return m.status
 }
 
+func (m *master) finished() bool {
+	return m.stopping && len(m.children) == 0 && !m.successor.starting()
+}
+
 // after runs event on the master's goroutine.
 func (m *master) after(d time.Duration, event func()) {
 	time.AfterFunc(d, func() { m.events <- event })
@@ -106,6 +120,10 @@ func (m *master) obey(sig syscall.Signal) {
 	case sig == unix.SIGUSR1:
 		m.log.reopen()
 	case m.stopping:
+	case sig == unix.SIGQUIT:
+		if !m.postponeQuit() {
+			m.stopOn(sig)
+		}
 	case m.pending != nil:
 		if !slices.Contains(m.postponed, sig) {
 			m.postponed = append(m.postponed, sig)
@@ -139,6 +157,11 @@ func (m *master) reload() {
 	m.begin(p)
 }
 
+func (m *master) stopOn(sig syscall.Signal) {
+	m.log.printf(levelNotice, "%s received: stopping", unix.SignalName(sig))
+	m.stop(sig == unix.SIGQUIT)
+}
+
 // stop may be called again, to make a graceful stop a fast one.
 func (m *master) stop(graceful bool) {
 	if !m.stopping {
@@ -146,6 +169,9 @@ func (m *master) stop(graceful bool) {
 			m.notify(fmt.Sprintf("MAINPID=%d", m.successor.pid))
 		} else {
 			m.notify("STOPPING=1")
+		}
+		if s := m.successor; s.starting() {
+			m.log.printf(levelNotice, "this master keeps the zones until the new one (pid %d) has started or exited", s.pid)
 		}
 	}
 	m.stopping = true
@@ -169,6 +195,11 @@ func (m *master) sweep() {
 	m.sweepListeners()
 	m.socketFiles = slices.DeleteFunc(m.socketFiles, func(path string) bool { return removeDeadSocket(path) })
 
+	// A new master that is starting has a claim on every zone, but will save and
+	// remove none if it fails, nor those that its configuration lacks.
+	if m.successor.starting() {
+		return
+	}
 	users := m.active()
 	for _, c := range m.children {
 		if !slices.Contains(users, c.gen) {

@@ -6,6 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
 )
 
 // successor is the new master of an upgrade, while this one is its parent.
@@ -16,6 +19,8 @@ type successor struct {
 	// These signals came before it was ready.
 	winch, quit bool
 }
+
+func (s *successor) starting() bool { return s != nil && !s.ready }
 
 // upgrade is USR2.
 func (m *master) upgrade() error {
@@ -55,10 +60,13 @@ func (m *master) upgrade() error {
 	m.successor = s
 	m.log.printf(levelNotice, "started the new master %s (pid %d)", m.binary.path, s.pid)
 	go m.readReports(s.pipe, func(string) {
-		if m.successor != s || m.stopping {
+		if m.successor != s {
 			return
 		}
 		s.ready = true
+		if m.sweep(); m.stopping {
+			return
+		}
 		m.log.printf(levelNotice, "the new master (pid %d) is serving: send WINCH and QUIT to this one (pid %d), or QUIT to the new one to roll back", s.pid, os.Getpid())
 		if s.quit {
 			m.stop(true)
@@ -69,12 +77,16 @@ func (m *master) upgrade() error {
 	return nil
 }
 
-// postponeQuit keeps the old workers serving while the new master starts. Until
-// then it also has claims on the zones that it will drop, which only this master
-// knows how to save. A second QUIT is obeyed at once.
+// postponeQuit keeps the old workers serving while the new master starts. A
+// second QUIT is obeyed at once.
 func (m *master) postponeQuit() bool {
+	if slices.Contains(m.postponed, unix.SIGUSR2) && !slices.Contains(m.postponed, unix.SIGQUIT) {
+		m.postponed = append(m.postponed, unix.SIGQUIT)
+		m.log.printf(levelNotice, "SIGQUIT waits for the upgrade that was ordered before it")
+		return true
+	}
 	s := m.successor
-	if s == nil || s.ready || s.quit || m.stopping {
+	if !s.starting() || s.quit {
 		return false
 	}
 	s.quit = true
@@ -87,7 +99,7 @@ func (m *master) postponeQuit() bool {
 func (m *master) standBy() {
 	switch g, s := m.current, m.successor; {
 	case g.standby, s == nil && !g.Daemon:
-	case s != nil && !s.ready:
+	case s.starting():
 		s.winch = true
 	default:
 		m.log.printf(levelNotice, "retiring the workers; HUP starts them again")
@@ -140,5 +152,6 @@ func (m *master) successorExited(how exit) {
 		m.log.printf(levelAlert, "%v", err)
 	}
 	m.resume()
+	m.sweep()
 	m.log.printf(at, "the new master (pid %d) %s; this one carries on", s.pid, how)
 }

@@ -145,3 +145,60 @@ func TestTerminalResizeIsNoOrder(t *testing.T) {
 	equal(t, "it retired the workers", strings.Contains(s.read("stderr"), "retiring"), false)
 	equal(t, "who answers", s.facts().Pid, old.Pid)
 }
+
+func TestStopWhileTheNewMasterStartsLeavesNoOrphan(t *testing.T) {
+	t.Parallel()
+	const waiting = `init_command sh -c "echo waiting >&2; until [ -e go ]; do sleep 0.01; done; $RESULT";`
+	for _, fate := range []string{"starts", "fails", "is stopped too"} {
+		t.Run(fate, func(t *testing.T) {
+			s := newSite(t, savedDogs+"lua_shared_dict cats 1m state=cats.jsonl;"+serving)
+			m := s.start()
+			s.ask("/incr")
+			s.set(s.attach("cats"), "Tom", "3")
+			old := s.facts().Pid
+			s.configure(savedDogs + serving + strings.Replace(waiting, "$RESULT", fmt.Sprint(fate == "starts"), 1))
+			next := s.follow(s.number(m.order(unix.SIGUSR2, "started the new master"), `new master .* \(pid (\d+)`))
+			s.awaitFile("stderr", "waiting")
+			m.order(unix.SIGTERM, "keeps the zones")
+			s.awaitGone(old)
+			if fate == "is stopped too" {
+				next.signal(unix.SIGTERM)
+			} else {
+				s.write("go", "")
+			}
+			equal(t, "exit status", m.wait(), 0)
+			if fate == "starts" {
+				next.stop(unix.SIGTERM)
+			}
+			s.wantClean()
+			contains(t, s.read("dogs.jsonl")+s.read("cats.jsonl"), `"key":"hits"`, `"key":"Tom"`)
+		})
+	}
+}
+
+func TestUpgradeSignalsNeedNoPauseBetweenThem(t *testing.T) {
+	t.Parallel()
+	for name, reloading := range map[string]bool{"idle": false, "during a reload": true} {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t, dogs+serving)
+			m := s.start()
+			s.ask("/incr")
+			if reloading {
+				m.reload(dogs+serving+`init_command sh -c "until [ -e go ]; do sleep 0.01; done";`, "reloading")
+			}
+			// A stopped process gets them all at once.
+			for _, sig := range []unix.Signal{unix.SIGSTOP, unix.SIGUSR2, unix.SIGWINCH, unix.SIGQUIT, unix.SIGCONT} {
+				m.signal(sig)
+			}
+			if reloading {
+				s.awaitFile("stderr", "SIGQUIT waits for the upgrade")
+				s.write("go", "")
+			}
+			equal(t, "exit status", m.wait(), 0)
+			next := s.follow(s.number(s.read("stderr"), `started the new master .* \(pid (\d+)`))
+			equal(t, "the counter", s.ask("/incr"), "2")
+			next.stop(unix.SIGTERM)
+			s.wantClean()
+		})
+	}
+}

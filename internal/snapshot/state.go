@@ -39,7 +39,8 @@ func Verify(path string) error {
 }
 
 // Restore checks a state file whole, as Verify does, and only then stores its
-// entries. Pinned ones go first, so a zone that has shrunk keeps those.
+// entries. Pinned ones go first, and if any of those does not fit, the error
+// wraps dict.ErrNoMemory: only entries that eviction could take may be left out.
 func Restore(path string, d *dict.Dict) (Report, error) {
 	f, err := openState(path)
 	if err != nil {
@@ -61,6 +62,9 @@ func Restore(path string, d *dict.Dict) (Report, error) {
 	})
 	if err == nil && hasPins {
 		err = pass(true)
+	}
+	if r := st.report; err == nil && r.Unfit > 0 {
+		err = fmt.Errorf("%s: %w for %d of the %d pinned entries", path, dict.ErrNoMemory, r.Unfit, r.Stored+r.Unfit)
 	}
 	if err == nil {
 		err = pass(false)

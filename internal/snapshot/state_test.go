@@ -262,3 +262,36 @@ func TestFileIsSyncedBeforeTheRenameAndItsFolderAfter(t *testing.T) {
 		t.Errorf("synced %q, %v", got, err)
 	}
 }
+
+// Each zone spreads keys in its own way, so a shard may get more than it holds.
+func TestFullShardedZoneNeverLosesAPin(t *testing.T) {
+	for _, pinEvery := range []int{1, 2} {
+		var zones [2]*dict.Dict
+		for i := range zones {
+			var err error
+			zones[i], err = dict.New(dict.Config{Size: 512 << 10, Shards: 8})
+			must(t, err)
+		}
+		pins := int64(0)
+		for i := range 4000 {
+			var opts []dict.Option
+			if i%pinEvery == 0 {
+				opts = append(opts, dict.Pinned())
+			}
+			if err := zones[0].SafeSet(fmt.Sprint(i), dict.Bytes(make([]byte, 200)), opts...); !errors.Is(err, dict.ErrNoMemory) {
+				must(t, err)
+				pins += int64(len(opts))
+			}
+		}
+		path := filepath.Join(t.TempDir(), "s")
+		saved, err := Save(path, zones[0])
+		must(t, err)
+		report, restoreErr := Restore(path, zones[1])
+		stats, err := zones[1].Stats()
+		must(t, err)
+		lostPins := stats.PinnedEntries != pins
+		if errors.Is(restoreErr, dict.ErrNoMemory) != lostPins || lostPins && pinEvery > 1 || int(stats.Entries)+report.Unfit != saved {
+			t.Errorf("saved %d, %d pinned; restored %d, %d pinned; %+v, %v", saved, pins, stats.Entries, stats.PinnedEntries, report, restoreErr)
+		}
+	}
+}

@@ -13,6 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/snapshot"
 )
 
@@ -41,12 +43,33 @@ func stateError(err error) error {
 
 func (z *zone) load(path string) error {
 	report, err := snapshot.Restore(path, z.handle.Dict)
-	if err != nil {
+	if errors.Is(err, dict.ErrNoMemory) {
+		return fmt.Errorf("%w; the state file is left as it is (make the zone larger)", err)
+	} else if err != nil {
 		return stateError(err)
 	}
-	z.log.printf(levelNotice, "zone %q: loaded %d entries from %s; %d had expired", z.name, report.Stored, path, report.Expired)
+	z.log.printf(levelNotice, "zone %q: loaded %s from %s; %d had expired", z.name, entries(report.Stored), path, report.Expired)
 	if report.Unfit > 0 {
-		z.log.printf(levelWarn, "zone %q: %d entries of %s did not fit, and the next save will lack them", z.name, report.Unfit, path)
+		// An error_log without a level takes nothing less.
+		z.log.printf(levelError, "zone %q: %s of %s did not fit, and will be missing from the next save", z.name, entries(report.Unfit), path)
+	}
+	return nil
+}
+
+func entries(n int) string {
+	if n == 1 {
+		return "1 entry"
+	}
+	return fmt.Sprint(n, " entries")
+}
+
+// checkStateIsFree refuses a file that another zone still saves to, as after a
+// rename: that zone's last save would come too late to be loaded, and be replaced.
+func (m *master) checkStateIsFree(want config.Zone) error {
+	for _, z := range m.zones {
+		if z.name != want.Name && z.saver != nil && z.saver.path == want.State {
+			return fmt.Errorf("zone %q still saves to %s (to hand the file over, stop and start the master)", z.name, want.State)
+		}
 	}
 	return nil
 }
@@ -106,6 +129,6 @@ func (s *saver) save(at level) error {
 		return err
 	}
 	s.written, _ = os.Stat(s.path) // nil only costs the next save a check
-	s.zone.log.printf(at, "zone %q: saved %d entries to %s", s.zone.name, n, s.path)
+	s.zone.log.printf(at, "zone %q: saved %s to %s", s.zone.name, entries(n), s.path)
 	return nil
 }

@@ -132,7 +132,7 @@ func TestStateThatDoesNotFitIsReported(t *testing.T) {
 	s.saveState(500)
 	s.configure("lua_shared_dict dogs 64k state=dogs.jsonl;" + serving)
 	s.start()
-	unfit := s.number(s.read("stderr"), `(\d+) entries of .* did not fit`)
+	unfit := s.number(s.read("stderr"), `\[error\].* (\d+) entries of .* did not fit`)
 	equal(t, "stored and unfit", s.count(s.attach("dogs"))+unfit, 500)
 }
 
@@ -149,4 +149,38 @@ func TestMasterKilledWhileLoadingLosesNothing(t *testing.T) {
 	equal(t, "entries", s.count(s.attach("dogs")), entries)
 	m.stop(unix.SIGTERM)
 	s.wantClean()
+}
+
+func TestPinsThatDoNotFitStopTheStart(t *testing.T) {
+	const conf = "lua_shared_dict dogs %s state=dogs.jsonl;" + serving
+	s := newSite(t, fmt.Sprintf(conf, "1m"))
+	m := s.start()
+	z := s.attach("dogs")
+	for i := range 100 {
+		s.set(z, fmt.Sprint(i), strings.Repeat("v", 1000), dict.Pinned())
+	}
+	m.stop(unix.SIGTERM)
+	saved := s.read("dogs.jsonl")
+	s.configure(fmt.Sprintf(conf, "64k"))
+	contains(t, s.run(1), "of the 100 pinned entries", "make the zone larger")
+	s.wantClean()
+	equal(t, "the file", s.read("dogs.jsonl"), saved)
+}
+
+func TestRenamedZoneCannotTakeOverAStateFileOnReload(t *testing.T) {
+	s := newSite(t, savedDogs+"worker_command sh -c 'echo ready >&$SHDICT_READY_FD; exec sleep 600';")
+	m := s.start()
+	s.set(s.attach("dogs"), "Jim", "8")
+	m.reload(strings.Replace(s.read("shdict.conf"), "dogs 1m", "cats 1m", 1), `zone "dogs" still saves to`)
+	m.stop(unix.SIGTERM)
+	s.start()
+	s.wantValue(s.attach("cats"), "Jim", "8")
+	contains(t, s.read("stderr"), "saved 1 entry to", "loaded 1 entry from")
+}
+
+func TestStateThatIsNotLoadedIsNamed(t *testing.T) {
+	s := newSite(t, savedDogs+serving)
+	s.saveState(3)
+	s.configure(dogs + serving)
+	contains(t, s.start().reload(savedDogs+serving, "ready:"), "[warn]", "dogs.jsonl is not loaded")
 }

@@ -69,6 +69,9 @@ func (s shape) String() string {
 // prepareZone makes a zone exist and lets g's workers in. It leaves the
 // contents and the shape of an existing one alone.
 func (m *master) prepareZone(g *generation, want config.Zone) (err error) {
+	if err := m.checkStateIsFree(want); err != nil {
+		return zoneError(want, err)
+	}
 	z := m.zones[want.Name]
 	if z != nil && !z.present() {
 		m.log.printf(levelWarn, "zone %q: %s was deleted or replaced", z.name, z.path())
@@ -96,6 +99,9 @@ func (m *master) prepareZone(g *generation, want config.Zone) (err error) {
 	if want.State != "" && !loaded && (z.saver == nil || z.saver.path != want.State) {
 		if err := checkState(want.State); err != nil {
 			return zoneError(want, err)
+		}
+		if _, err := os.Stat(want.State); err == nil && (m.current != nil || !m.legacy.upgrading()) {
+			m.log.printf(levelWarn, "zone %q exists already, so %s is not loaded, and the next save replaces it", z.name, want.State)
 		}
 	}
 	before, err := z.claim.access()

@@ -170,10 +170,15 @@ func testConfig(f flags) (status int) {
 		say("configuration file %s test failed", f.config)
 		return 1
 	}
-	// A configuration is often checked where its programs are not installed.
+	// A configuration is often checked where its programs and folders are not installed.
 	b, err := findBinary(os.Args[0])
 	if err = errors.Join(err, p.findPrograms(b)); err != nil {
 		p.warnf("%v", err)
+	}
+	for _, dir := range p.folders() {
+		if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+			p.warnf("the folder %s does not exist, and the master will not start without it", dir)
+		}
 	}
 	if !f.quiet {
 		for _, notice := range p.Notices {

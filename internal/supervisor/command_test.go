@@ -81,3 +81,13 @@ func TestWarningIsLoggedAtTheStart(t *testing.T) {
 		s.awaitFile(log, fmt.Sprintf("[warn] %d: 0.0.0.0:8080 is beyond loopback", m.pid))
 	}
 }
+
+func TestCheckWarnsOfMissingFolders(t *testing.T) {
+	s := newSite(t, "lua_shared_dict dogs 1m state=a/f; pid b/f; error_log c/f; listen unix:d/f; shm_dir e;")
+	out := s.run(0, "-t")
+	for _, dir := range []string{"a", "b", "c", "d", "e"} {
+		contains(t, out, "[warn] the folder "+s.path(dir)+" does not exist")
+		s.must(os.Mkdir(s.path(dir), 0o755))
+	}
+	equal(t, "a warning is left", strings.Contains(s.run(0, "-t"), "the folder"), false)
+}

@@ -101,6 +101,27 @@ func (p *plan) isStock() bool {
 	return p.WorkerCommand == nil || filepath.Base(p.WorkerCommand[0]) == stockWorker
 }
 
+// folders returns those in which the master creates files.
+func (p *plan) folders() []string {
+	dirs := []string{p.dir}
+	add := func(file string) {
+		if dir := filepath.Dir(file); filepath.IsAbs(file) && !slices.Contains(dirs, dir) {
+			dirs = append(dirs, dir)
+		}
+	}
+	add(p.PidFile)
+	for _, z := range p.Zones {
+		add(z.State)
+	}
+	for _, log := range p.ErrorLogs {
+		add(log.Path)
+	}
+	for _, l := range p.Listen {
+		add(l.Address)
+	}
+	return dirs
+}
+
 func (p *plan) declares(zone string) bool {
 	return slices.ContainsFunc(p.Zones, func(z config.Zone) bool { return z.Name == zone })
 }

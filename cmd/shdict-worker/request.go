@@ -71,6 +71,9 @@ func (c *call) parse(o op, query url.Values) error {
 	} else if query.Has("old_type") {
 		return badRequest("old_type needs the parameter old")
 	}
+	if slices.Contains(o.params, "init") && !query.Has("init") && len(c.opts) > 0 {
+		return badRequest("ttl and pinned apply to a new counter, and need the parameter init")
+	}
 	return c.parseBody(o)
 }
 
@@ -185,7 +188,7 @@ func parseBool(s string) (bool, error) {
 func parseNumber(s string) (float64, error) {
 	s = strings.TrimSpace(s)
 	n, err := strconv.ParseFloat(s, 64)
-	if err != nil {
+	if err != nil || strings.Contains(s, "_") { // Go's 1_000 would also pass the check below
 		return 0, errors.New("not a number that a float64 can hold")
 	}
 	if digits := strings.TrimLeft(s, "+-0"); math.Abs(n) >= 1<<53 && strings.Trim(digits, "0123456789") == "" {

@@ -76,6 +76,7 @@ func init() {
 	segment.Shards.Format = format
 	segment.Shards.Migrate = migrate
 	segment.Shards.Open = func(d io.Closer, s segment.Source) error { return d.(*Dict).open(s) }
+	segment.Shards.Seed = func(d io.Closer) uint64 { return d.(*Dict).view.Load().seed }
 }
 
 // New returns a dictionary on the Go heap, which behaves as a zone does but is

@@ -139,10 +139,13 @@ func (l *Layout) checksum() uint64 {
 func (h *Header) init() {
 	var seed [8]byte
 	rand.Read(seed[:])
-	h.identity = identity{version: Version, Seed: binary.LittleEndian.Uint64(seed[:])}
+	h.identity = identity{version: Version}
 	copy(h.magic[:], magic)
-	h.sum = checksum(Version, h.Seed)
+	h.SetSeed(binary.LittleEndian.Uint64(seed[:]))
 }
+
+// SetSeed replaces the random seed of a zone that has no name and no entries yet.
+func (h *Header) SetSeed(seed uint64) { h.Seed, h.sum = seed, checksum(Version, seed) }
 
 // prepare stores l as the layout of a generation that is not yet in force.
 func (h *Header) prepare(gen uint32, l Layout) {

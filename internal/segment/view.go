@@ -87,7 +87,7 @@ func (alone) Count() int                   { return 1 }
 func (alone) TryLock(uint64) (bool, error) { return true, nil }
 func (alone) Unlock(uint64)                {}
 
-// Shards is how package shm reaches the parts of package dict that are not for
+// Shards is how this module reaches the parts of package dict that are not for
 // users, and would have to keep their shape for ever if dict exported them.
 // Package dict fills it in.
 var Shards struct {
@@ -99,4 +99,6 @@ var Shards struct {
 	Migrate func(from, to *View) (dropped int, err error)
 	// Open makes a zero *dict.Dict a handle on a source's zone.
 	Open func(dict io.Closer, s Source) error
+	// Seed returns the seed of a *dict.Dict's key hash.
+	Seed func(dict io.Closer) uint64
 }

@@ -16,7 +16,7 @@ import (
 // entryLine and frameLine hold the fields of a line; an absent one is "".
 type entryLine struct{ key, value, flags, expires, ttl, pinned, crc raw }
 
-type frameLine struct{ format, version, saved, end, entries raw }
+type frameLine struct{ format, version, saved, seed, end, entries raw }
 
 func (e *entryLine) slot(name string) *raw {
 	switch name {
@@ -39,7 +39,7 @@ func (e *entryLine) slot(name string) *raw {
 }
 
 func (f *frameLine) slot(name string) *raw {
-	return map[string]*raw{"format": &f.format, "version": &f.version, "saved": &f.saved, "end": &f.end, "entries": &f.entries}[name]
+	return map[string]*raw{"format": &f.format, "version": &f.version, "saved": &f.saved, "seed": &f.seed, "end": &f.end, "entries": &f.entries}[name]
 }
 
 // verify checks the line's checksum, which covers all that comes before it.

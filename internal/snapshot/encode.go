@@ -25,6 +25,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/segment"
 )
 
 const (
@@ -46,15 +47,20 @@ type record struct {
 // Dump writes the live entries whose keys start with prefix, while the zone
 // stays in use. It calls progress, unless nil, with the count after each entry.
 //
-// Unlike Save it writes no checksums, so that a dump can be edited.
+// Unlike Save it writes no checksums, so that a dump can be edited, and not the
+// zone's seed, so that it can be passed around.
 func Dump(w io.Writer, d *dict.Dict, prefix string, progress func(entries int)) (entries int, err error) {
 	return write(w, d, prefix, progress, false)
 }
 
-func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), checksums bool) (entries int, err error) {
+func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state bool) (entries int, err error) {
 	// bufio keeps its first error, so the next write or Flush reports it.
 	out := bufio.NewWriterSize(w, 64<<10)
-	fmt.Fprintf(out, `{"format":"shdict","version":%d,"saved":%q}`+"\n", version, time.Now().UTC().Format(timeLayout))
+	fmt.Fprintf(out, `{"format":"shdict","version":%d,"saved":%q`, version, time.Now().UTC().Format(timeLayout))
+	if state {
+		fmt.Fprintf(out, `,"seed":"%016x"`, segment.Shards.Seed(d))
+	}
+	fmt.Fprintln(out, "}")
 	var line []byte
 	for e, err := range d.Scan(prefix) {
 		if err != nil {
@@ -74,7 +80,7 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), checksu
 			}
 		}
 		line = r.appendFields(line[:0])
-		if checksums {
+		if state {
 			line = fmt.Appendf(line, `%s"%08x"`, crcField, crc32.ChecksumIEEE(line))
 		}
 		line = append(line, "}\n"...)

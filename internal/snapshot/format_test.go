@@ -101,13 +101,21 @@ func loadText(d *dict.Dict, text string) (Report, error) {
 }
 
 // The fixture is a released format: it never changes.
+func TestABadSeedIsNamed(t *testing.T) {
+	_, whole := fixture(t, "v1.jsonl")
+	for _, bad := range []string{`"0123"`, `"0123456789abcdeg"`, `123456789012345678`} {
+		damaged := strings.Replace(whole, `"0123456789abcdef"`, bad, 1)
+		wantError(t, stateSource("f").each(strings.NewReader(damaged), nil), "f:1: the header's seed")
+	}
+}
+
 func TestVersion1Fixture(t *testing.T) {
 	path, _ := fixture(t, "v1.jsonl")
 	d := newDict(t, 1<<20)
 	report, err := Restore(path, d)
 	must(t, err)
-	if report != (Report{Stored: 14, Expired: 1}) {
-		t.Errorf("report %+v", report)
+	if seed, _ := Seed(path); report != (Report{Stored: 14, Expired: 1}) || seed != 0x0123456789abcdef {
+		t.Errorf("report %+v, seed %x", report, seed)
 	}
 	wantContents(t, d, map[string]string{
 		"Jim": "8", "name": `"Rex \"the\" dög 🐕\n\x1b" flags=4294967295`, "empty": `""`, "good": "true pinned", "bad": "false",

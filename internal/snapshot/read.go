@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"strconv"
+	"strings"
 
 	"github.com/shdict/shdict/internal/textenc"
 )
@@ -16,6 +17,8 @@ type source struct {
 	name    string
 	strict  bool  // every entry must lie between a header and a trailer
 	maxLine int64 // what bounds the memory that a wrong file can take
+	// seed, unless nil, is told the seed of a header that has one.
+	seed func(uint64)
 }
 
 // lineLimit is more than any entry of such a zone needs: escapes make a string
@@ -127,6 +130,15 @@ func (rd *reader) begin(f frameLine, fieldErr error) error {
 		return fmt.Errorf("header: %w", fieldErr)
 	case rd.header != 0:
 		return fmt.Errorf("a second header: the dump that starts on line %d is cut off", rd.header)
+	}
+	if f.seed != "" {
+		seed, err := strconv.ParseUint(strings.Trim(string(f.seed), `"`), 16, 64)
+		if err != nil || len(f.seed) != 18 || f.seed[0] != '"' {
+			return errors.New("the header's seed is not a string of 16 hex digits")
+		}
+		if rd.seed != nil {
+			rd.seed(seed)
+		}
 	}
 	rd.header, rd.entries = rd.line, 0
 	return nil

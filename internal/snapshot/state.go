@@ -38,6 +38,22 @@ func Verify(path string) error {
 	return stateSource(path).each(f, func(int, *record) error { return nil })
 }
 
+// Seed returns the hash seed of the zone that a state file was saved from, if it
+// names one. With any other seed, keys would fall into other shards, and a zone
+// that was full would not fit its own size. What is wrong with a file is for
+// Restore to say.
+func Seed(path string) (seed uint64, ok bool) {
+	f, err := openState(path)
+	if err != nil {
+		return 0, false
+	}
+	defer f.Close()
+	src := stateSource(path)
+	src.seed = func(s uint64) { seed, ok = s, true }
+	_ = src.each(f, func(int, *record) error { return io.EOF }) // as far as the first entry
+	return seed, ok
+}
+
 // Restore checks a state file whole, as Verify does, and only then stores its
 // entries. Pinned ones go first, and if any of those does not fit, the error
 // wraps dict.ErrNoMemory: only entries that eviction could take may be left out.

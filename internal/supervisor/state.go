@@ -15,7 +15,9 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/shm"
 )
 
 // checkStateFolder finds out at the start what the first save would.
@@ -39,6 +41,23 @@ func stateError(err error) error {
 		return nil
 	}
 	return fmt.Errorf("%w; the state file is left as it is (repair it, or move it away)", err)
+}
+
+// createSeeded is shm.Create with the hash seed of a state file.
+func createSeeded(dir, name string, s shape, seed uint64) (*shm.Zone, error) {
+	layout, err := segment.Shards.Plan(s.size, s.shards, s.lazy)
+	if err != nil {
+		return nil, err
+	}
+	created, err := segment.Create(segment.Place{Path: segment.Path(dir, name), Owner: -1}, 0o600, layout, func(v *segment.View) error {
+		v.Header.SetSeed(seed)
+		return segment.Shards.Format(v)
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer created.Close()
+	return shm.Attach(name, shm.Dir(dir))
 }
 
 func (z *zone) load(path string) error {

@@ -151,6 +151,25 @@ func TestMasterKilledWhileLoadingLosesNothing(t *testing.T) {
 	s.wantClean()
 }
 
+func TestAFullShardedZoneComesBackWhole(t *testing.T) {
+	s := newSite(t, "lua_shared_dict dogs 1m shards=8 state=dogs.jsonl;"+serving)
+	m := s.start()
+	z := s.attach("dogs")
+	for i := range 6000 {
+		_ = z.SafeSet(fmt.Sprint(i), dict.Bytes(make([]byte, 200+i%50)), dict.Pinned()) // until every shard is full
+	}
+	count := func() (entries int64, full bool) {
+		st, err := z.Stats()
+		return st.Entries, err == nil && st.FreeBytes == 0
+	}
+	before, full := count()
+	m.stop(unix.SIGTERM)
+	s.start()
+	if after, _ := count(); after != before || !full {
+		t.Errorf("%d entries came back of %d; the zone was full: %v", after, before, full)
+	}
+}
+
 func TestPinsThatDoNotFitStopTheStart(t *testing.T) {
 	const conf = "lua_shared_dict dogs %s state=dogs.jsonl;" + serving
 	s := newSite(t, fmt.Sprintf(conf, "1m"))

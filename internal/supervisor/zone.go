@@ -12,6 +12,7 @@ import (
 
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/snapshot"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -176,7 +177,12 @@ func (z *zone) create(want config.Zone) (err error) {
 		}
 	}
 	path := segment.Path(z.dir, name)
-	if z.handle, err = shm.Create(name, want.Size, shapeOf(want).options(shm.Dir(z.dir))...); err != nil {
+	if seed, ok := snapshot.Seed(want.State); ok {
+		z.handle, err = createSeeded(z.dir, name, shapeOf(want), seed)
+	} else {
+		z.handle, err = shm.Create(name, want.Size, shapeOf(want).options(shm.Dir(z.dir))...)
+	}
+	if err != nil {
 		return err
 	}
 	if z.claim, err = takeClaim(path, os.Geteuid()); err != nil || name == z.name {

@@ -2,6 +2,7 @@ package dict
 
 import (
 	"fmt"
+	"runtime"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/testenv"
 )
 
 // zone is a dictionary with a clock that the test moves.
@@ -35,6 +37,9 @@ func uncheckedZone(t testing.TB, c Config) zone {
 	l, err := planZone(c.Size, c.shards(), c.LazyLRU)
 	must(t, err)
 	z := zone{view: segment.Private(l), clock: new(atomic.Int64)}
+	if testenv.Race { // where Mem goes with its view
+		t.Cleanup(func() { runtime.KeepAlive(z.view) })
+	}
 	z.view.Header.Seed = 1
 	z.view.Now = z.clock.Load
 	must(t, format(z.view))

@@ -140,9 +140,9 @@ func (d *Dict) quickGet(key string, buf []byte, finishes bool) (Item, error) {
 	hash := v.hash(key)
 	if s := v.shard(hash); s.usable() {
 		seq := atomic.LoadUint64(&s.ctl.seq) &^ 1
-		switch at, m := s.search(hash, key); {
-		case at == unsure:
-		case at == 0:
+		switch at, m := s.search(hash, key); at {
+		case unsure:
+		case 0:
 			if s.ctl.still(seq) {
 				v.countAndUnpin(p, miss)
 				return Item{}, ErrNotFound

@@ -95,7 +95,7 @@ func (c *child) doChore(z *shm.Zone, j job) (count int64) {
 	default:
 		check(errors.New("no such chore"))
 	}
-	return 0
+	return count
 }
 
 func (c *child) clear(j job) result {

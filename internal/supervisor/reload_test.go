@@ -117,7 +117,7 @@ func TestReloadResizesUnderLoad(t *testing.T) {
 		"4m": {4 << 20, 1, false}, "2m shards=4": {2 << 20, 4, false}, "2m shards=4 lru=lazy": {2 << 20, 4, true}, "64k": {64 << 10, 1, false},
 	} {
 		log := m.reload("lua_shared_dict dogs "+text+"; worker_processes 2;"+serving, "ready:")
-		contains(t, log, " to "+want.String()+"; calls paused for at most ", "; 0 entries dropped")
+		contains(t, log, " to "+want.String()+"; calls paused for about ", "; 0 entries dropped")
 		info := s.stat("dogs")
 		equal(t, "shape", shape{info.Size, info.Shards, info.LazyLRU}, want)
 		equal(t, "mastered", info.Mastered, true)

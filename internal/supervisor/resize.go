@@ -71,7 +71,7 @@ func (z *zone) resize(from, to shape) error {
 	if dropped > 0 {
 		at = levelWarn
 	}
-	z.log.printf(at, "zone %q: resized from %v to %v; calls paused for at most %v; %s dropped",
+	z.log.printf(at, "zone %q: resized from %v to %v; calls paused for about %v; %s dropped",
 		z.name, from, to, time.Since(start).Round(10*time.Microsecond), entries(dropped))
 	return nil
 }

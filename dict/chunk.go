@@ -123,6 +123,9 @@ func (s *shard) link(at ref) *link   { return region.At[link](s.r, at) }
 func (s *shard) entry(at ref) *entry { return region.At[entry](s.r, at) }
 func (s *shard) list(e ref) *list    { return region.At[list](s.r, e+entryWords) }
 
+// mostEntries bounds loops over a shard whose counts may be damaged.
+func (s *shard) mostEntries() int64 { return s.poolBytes / (entryWords * 4) }
+
 // shape is the chunks that an object takes.
 type shape struct {
 	meta   meta // complete, with the lengths

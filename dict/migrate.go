@@ -69,7 +69,7 @@ func (m *migration) copyAll(v *view, noticed bool) error {
 	for step := range int64(steps) {
 		for i := range v.shards {
 			s := &v.shards[i]
-			n := min(int64(s.root.lru.word), s.poolBytes/(entryWords*4))
+			n := min(int64(s.root.lru.word), s.mostEntries())
 			for range n*(step+1)/steps - n*step/steps {
 				at := s.link(last[i]).next
 				if l := region.Peek[link](s.r, at); l == nil || l.prev != last[i] || !l.meta().isLive() {

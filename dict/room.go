@@ -180,7 +180,7 @@ func (h *hold) evict(ef *effort) bool {
 	if at == lruAt || at == h.keep && e.next == lruAt {
 		return false
 	}
-	most := h.poolBytes / (entryWords * 4)
+	most := h.mostEntries()
 	switch {
 	case !h.r.Has(at) || e.prev != *hand || ef.passed > 64*most:
 		h.r.Fail(region.BadRing, at)

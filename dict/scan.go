@@ -85,7 +85,7 @@ func (h *hold) scanFrom(cursor uint64, b *batch, prefix string, withValues bool)
 		var (
 			hash  uint32
 			whole = len(b.rows) // the rows of the hashes before it
-			left  = h.poolBytes / (entryWords * 4)
+			left  = h.mostEntries()
 		)
 		for node := h.trees.First(h.buckets[bucket]); node != 0; node = h.trees.Next(node) {
 			at := node - nodeAt

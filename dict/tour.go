@@ -38,16 +38,15 @@ func (h *hold) length(l *list) int {
 
 // census is what freeing the elements of a list would give back.
 type census struct {
-	shard        *shard // classes and serials mean nothing in another view
+	shard        *shard // nil until it is taken; classes and serials mean nothing in another view
 	chunks       slab.Demand
 	serial, pops uint32
 	tours        int
-	taken        bool
 }
 
 // covers reports whether l still has all the elements that c counted.
 func (c *census) covers(s *shard, l *list) bool {
-	return c != nil && c.taken && c.shard == s && c.serial == l.serial && c.pops == l.pops
+	return c != nil && c.shard == s && c.serial == l.serial && c.pops == l.pops
 }
 
 // takeCensus counts the elements of the entry at a place, if it is a list, and
@@ -57,7 +56,7 @@ func (h *hold) takeCensus(c *census, key string, at ref) (ref, error) {
 		return at, nil
 	}
 	l := h.list(at)
-	*c = census{shard: h.shard, serial: l.serial, pops: l.pops, tours: c.tours + 1}
+	*c = census{serial: l.serial, pops: l.pops, tours: c.tours + 1}
 	t, element := h.startTour(key, l), l.elements.next
 	for range h.length(l) {
 		h.want(&c.chunks, h.shapeAt(element), -1)
@@ -69,7 +68,7 @@ func (h *hold) takeCensus(c *census, key string, at ref) (ref, error) {
 			return 0, errAgain
 		}
 	}
-	c.taken = true
+	c.shard = h.shard
 	return at, nil
 }
 

@@ -18,7 +18,7 @@ type walk struct {
 var errAstray = errors.New("astray")
 
 func (h *hold) startWalk() walk {
-	return walk{last: lruAt, left: 2*min(int64(h.root.lru.word), h.poolBytes/(entryWords*4)) + 1}
+	return walk{last: lruAt, left: 2*min(int64(h.root.lru.word), h.mostEntries()) + 1}
 }
 
 // next returns the entry after w.last, or 0 at the warm end. Its errors are

@@ -21,6 +21,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -58,7 +59,7 @@ func Run(args []string, stdin io.Reader, stdout, stderr io.Writer, version strin
 }
 
 func (a *app) warn(format string, args ...any) {
-	fmt.Fprintln(a.stderr, "shdict:", printable(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(a.stderr, "shdict:", textenc.Printable(fmt.Sprintf(format, args...)))
 }
 
 func (a *app) root(version string) *cobra.Command {
@@ -192,7 +193,7 @@ func (a *app) explain(name string, err error) error {
 		if statErr != nil || !info.Mode().IsRegular() {
 			break
 		}
-		owner := userName(int(info.Sys().(*syscall.Stat_t).Uid))
+		owner := userName(segment.UID(info))
 		if errors.Is(err, syscall.EACCES) {
 			return fmt.Errorf("zone %q: permission denied: it belongs to %s with mode %04o, and any use needs write permission", name, owner, info.Mode().Perm())
 		} else if !errors.Is(err, syscall.EPERM) { // the kernel had no objection

@@ -7,7 +7,6 @@ import (
 	"io"
 	"math"
 	"os"
-	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -16,6 +15,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // terminal returns a standard stream's file if that is a terminal, else nil.
@@ -26,27 +26,11 @@ func terminal(stream any) *os.File {
 	return nil
 }
 
-// printable writes what a terminal would act on, or not show, as Go's escapes.
-func printable(s string) string {
-	var b strings.Builder
-	for s != "" {
-		r, n := utf8.DecodeRuneInString(s)
-		if strconv.IsPrint(r) && (r != utf8.RuneError || n > 1) {
-			b.WriteString(s[:n])
-		} else {
-			quoted := strconv.Quote(s[:n])
-			b.WriteString(quoted[1 : len(quoted)-1])
-		}
-		s = s[n:]
-	}
-	return b.String()
-}
-
 // show prints a key or a value. A pipe gets its bytes and then end; a terminal
 // gets one line in which a backslash always starts an escape.
 func (a *app) show(s, end string) error {
 	if a.toTerminal {
-		s, end = printable(strings.ReplaceAll(s, `\`, `\\`)), "\n"
+		s, end = textenc.Printable(strings.ReplaceAll(s, `\`, `\\`)), "\n"
 	}
 	_, err := fmt.Fprint(a.out, s, end)
 	return err

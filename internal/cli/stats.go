@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // statsJSON is spelled out so that a change to dict.Stats cannot change the output.
@@ -56,7 +57,7 @@ func (a *app) stats() *cobra.Command {
 			}
 			s.Attached = max(0, s.Attached-1) // this command is not news
 			if !a.json {
-				printStats(a.out, printable(c.Name()), s)
+				printStats(a.out, textenc.Printable(c.Name()), s)
 				return nil
 			}
 			classes := []classJSON{}
@@ -64,7 +65,7 @@ func (a *app) stats() *cobra.Command {
 				classes = append(classes, classJSON{c.Size, c.Pages, c.Used, c.Free, c.Bytes})
 			}
 			return a.printJSON(statsJSON{
-				printable(c.Name()), s.Capacity, s.Shards, lruName(s.LazyLRU), s.Entries, s.ExpiredEntries, s.PinnedEntries,
+				textenc.Printable(c.Name()), s.Capacity, s.Shards, lruName(s.LazyLRU), s.Entries, s.ExpiredEntries, s.PinnedEntries,
 				s.UsedBytes, s.ExpiredBytes, s.PinnedBytes, s.FreeBytes, s.SlackBytes, s.OverheadBytes,
 				s.Hits, s.Misses, s.Writes, s.Evictions, s.Expirations, s.Refused, s.LockWaits, s.Recoveries, s.Attached, classes,
 			})

@@ -12,6 +12,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -87,9 +88,9 @@ func (m *monitor) sample() ([]reading, error) {
 	readings := make([]reading, len(names))
 	for i, name := range names {
 		r := &readings[i]
-		r.Zone = printable(name)
+		r.Zone = textenc.Printable(name)
 		if err := m.read(name, r); err != nil {
-			r.Error = printable(strings.TrimPrefix(err.Error(), fmt.Sprintf("attach zone %q: ", name)))
+			r.Error = textenc.Printable(strings.TrimPrefix(err.Error(), fmt.Sprintf("attach zone %q: ", name)))
 		}
 	}
 	return readings, nil
@@ -195,7 +196,7 @@ func (a *app) topOnScreen(ctx context.Context, m *monitor, interval time.Duratio
 			return err
 		}
 		title := fmt.Sprintf("%s  %s in %s, rates per second, q quits\n\n", time.Now().Format(time.TimeOnly),
-			counted(len(readings), "zone", "zones"), clip(printable(segment.Dir(a.dir)), 30))
+			counted(len(readings), "zone", "zones"), clip(textenc.Printable(segment.Dir(a.dir)), 30))
 		if !s.show(func(width int) string { return title + topTable(readings, width) }, tick) {
 			return nil
 		}

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // shield marks a negative number, which the flag parser would take for a flag.
@@ -62,7 +64,7 @@ func (a *app) command(use, short, example string, run func(cmd *cobra.Command, a
 				return nil, cobra.ShellCompDirectiveDefault
 			case "ZONE":
 				names := slices.DeleteFunc(a.zoneNames(), func(name string) bool {
-					return !strings.HasPrefix(name, typed) || slices.Contains(args, name) || printable(name) != name
+					return !strings.HasPrefix(name, typed) || slices.Contains(args, name) || textenc.Printable(name) != name
 				})
 				return names, cobra.ShellCompDirectiveNoFileComp
 			}

@@ -14,6 +14,7 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -50,9 +51,9 @@ func (a *app) zones() *cobra.Command {
 					Name: exact(dict.String(info.Name)), Path: exact(dict.String(info.Path)),
 					Mode: fmt.Sprintf("%04o", info.Mode.Perm()), UID: info.UID, Mastered: info.Mastered,
 				}
-				row := []string{printable(info.Name)}
+				row := []string{textenc.Printable(info.Name)}
 				if info.Err != nil {
-					z.Error = printable(info.Err.Error())
+					z.Error = textenc.Printable(info.Err.Error())
 					row = append(row, z.Error)
 				} else {
 					z.Size, z.Shards, z.LRU = info.Size, info.Shards, lruName(info.LazyLRU)
@@ -248,7 +249,7 @@ func (a *app) check() *cobra.Command {
 			case errors.Is(err, dict.ErrCorrupt):
 				return fmt.Errorf("%w: %w", errCheckFailed, err)
 			case err == nil:
-				fmt.Fprintf(a.out, "%s: ok\n", printable(args[0]))
+				fmt.Fprintf(a.out, "%s: ok\n", textenc.Printable(args[0]))
 			}
 			return err
 		})

@@ -24,9 +24,6 @@ type Ref uint32
 // Offset returns r in bytes.
 func (r Ref) Offset() int64 { return int64(r) * 4 }
 
-// Words returns how many words n bytes take.
-func Words(n int) Ref { return Ref((n + 3) / 4) }
-
 const (
 	// HeaderSize is the bytes that the journal takes at the start of a region.
 	HeaderSize = int(unsafe.Sizeof(journal{}))

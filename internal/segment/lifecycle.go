@@ -148,11 +148,7 @@ func (h handle) excludeMasters() error {
 		}
 		time.Sleep(time.Millisecond)
 	}
-	opened, err := h.Stat()
-	if err != nil {
-		return err
-	}
-	if named, err := os.Lstat(h.Name()); err != nil || !os.SameFile(opened, named) {
+	if !IsAt(h.File, h.Name()) {
 		return &fs.PathError{Op: "remove", Path: h.Name(), Err: unix.ENOENT}
 	}
 	return nil

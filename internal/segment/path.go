@@ -52,3 +52,10 @@ func Size(n int64) string {
 	}
 	return fmt.Sprintf("%.4g %s", v, unit)
 }
+
+// IsAt reports whether path still names f.
+func IsAt(f *os.File, path string) bool {
+	held, err := f.Stat()
+	named, lerr := os.Lstat(path)
+	return err == nil && lerr == nil && os.SameFile(held, named)
+}

@@ -49,7 +49,7 @@ func takeClaim(path string, owners ...int) (claim, error) {
 	if err == nil {
 		err = c.lockAlone()
 	}
-	if err == nil && (!os.SameFile(info, opened) || segment.UID(opened) != segment.UID(info) || !isAt(f, path)) {
+	if err == nil && (!os.SameFile(info, opened) || segment.UID(opened) != segment.UID(info) || !segment.IsAt(f, path)) {
 		err = fmt.Errorf("%s was replaced while it was being opened", path)
 	}
 	if err != nil {
@@ -119,11 +119,4 @@ func (c claim) setAccess(a access) error {
 		return err
 	}
 	return errors.Join(c.Chown(a.uid, a.gid), c.Chmod(a.mode))
-}
-
-// isAt reports whether path still names f.
-func isAt(f *os.File, path string) bool {
-	held, err := f.Stat()
-	named, lerr := os.Lstat(path)
-	return err == nil && lerr == nil && os.SameFile(held, named)
 }

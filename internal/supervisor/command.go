@@ -14,6 +14,7 @@ import (
 
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 const usage = `Usage: shdict-master [-hvtTq] [-c FILE] [-p PREFIX] [-g DIRECTIVES] [-s SIGNAL]
@@ -128,7 +129,7 @@ func Main(version string) int {
 
 // say is for the person at the command line.
 func say(format string, args ...any) {
-	fmt.Fprintln(os.Stderr, "shdict-master:", printable(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(os.Stderr, "shdict-master:", textenc.Printable(fmt.Sprintf(format, args...)))
 }
 
 func start(f flags, log *logger) (status int, err error) {
@@ -192,7 +193,7 @@ func testConfig(f flags) (status int) {
 	}
 	if f.dump {
 		for _, file := range p.Files {
-			if _, err := fmt.Printf("# configuration file %s:\n%s\n", printable(file.Path), file.Text); err != nil {
+			if _, err := fmt.Printf("# configuration file %s:\n%s\n", textenc.Printable(file.Path), file.Text); err != nil {
 				say("[emerg] %v", err)
 				return 1
 			}

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 const (
@@ -128,7 +130,7 @@ func (m *master) commit(g *generation) {
 	m.sweep()
 	summary := fmt.Sprintf("workers: %d; zones: %s; listening on %s", g.workers, strings.Join(names, ", "), strings.Join(addresses, ", "))
 	m.log.printf(levelNotice, "ready: %s", summary)
-	m.notify("READY=1\nSTATUS=" + printable(summary))
+	m.notify("READY=1\nSTATUS=" + textenc.Printable(summary))
 	if old == nil {
 		m.log.endStartup(g.Daemon)
 		m.legacy.reportReady()
@@ -151,7 +153,7 @@ func (m *master) fail(err error) {
 		m.sweep()
 	}
 	m.log.printf(levelEmerg, "reload failed, and the running configuration stays: %v", err)
-	m.notify("READY=1\nSTATUS=" + printable("reload failed: "+err.Error()))
+	m.notify("READY=1\nSTATUS=" + textenc.Printable("reload failed: "+err.Error()))
 }
 
 func (g *generation) undoGrants() {

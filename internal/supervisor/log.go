@@ -7,15 +7,13 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
-	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 type level int
@@ -158,7 +156,7 @@ func (l *logger) printf(at level, format string, args ...any) {
 func (l *logger) announce(text string) { l.write(levelNotice, true, logLine(levelNotice, text)) }
 
 func logLine(at level, text string) []byte {
-	return fmt.Appendf(nil, "%s [%s] %d: %s\n", time.Now().Format("2006/01/02 15:04:05"), levelNames[at], os.Getpid(), printable(text))
+	return fmt.Appendf(nil, "%s [%s] %d: %s\n", time.Now().Format("2006/01/02 15:04:05"), levelNames[at], os.Getpid(), textenc.Printable(text))
 }
 
 // write has nowhere to report a failure.
@@ -174,21 +172,6 @@ func (l *logger) write(at level, echo bool, line []byte) {
 	if echo && l.echo {
 		_, _ = os.Stderr.Write(line)
 	}
-}
-
-// printable escapes what would end a line or act on a terminal.
-func printable(text string) string {
-	var b strings.Builder
-	for text != "" {
-		r, n := utf8.DecodeRuneInString(text)
-		if strconv.IsPrint(r) && r != utf8.RuneError {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.Quote(text[:n]), `"`))
-		}
-		text = text[n:]
-	}
-	return b.String()
 }
 
 // childStderr returns the descriptor that a child under these logs writes to.

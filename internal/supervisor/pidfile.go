@@ -12,6 +12,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/internal/segment"
 )
 
 const oldSuffix = ".oldbin"
@@ -153,7 +155,9 @@ func isRunning(pid int) bool {
 
 // isOurs is false once an nginx with the same configuration has written its
 // own pid there.
-func (f *pidFile) isOurs() bool { return isAt(f.file, f.path) && readPid(f.file) == os.Getpid() }
+func (f *pidFile) isOurs() bool {
+	return segment.IsAt(f.file, f.path) && readPid(f.file) == os.Getpid()
+}
 
 func (f *pidFile) move(to string, private bool) error {
 	if f.path == to || !f.isOurs() {

@@ -33,7 +33,7 @@ type zone struct {
 func (z *zone) path() string { return segment.Path(z.dir, z.name) }
 
 // present reports whether the zone's name still leads to the claimed file.
-func (z *zone) present() bool { return isAt(z.claim.File, z.path()) }
+func (z *zone) present() bool { return segment.IsAt(z.claim.File, z.path()) }
 
 // options trusts whoever owns the claimed file.
 func (z *zone) options(more ...shm.Option) []shm.Option {

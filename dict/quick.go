@@ -10,8 +10,8 @@ import (
 )
 
 // Most calls read a live entry of one chunk, or overwrite its value, and find the
-// lock free and nothing to sweep. This file does just that, in under half the
-// instructions of a hold; so the processor also starts on the next call's cache
+// lock free and nothing to sweep. This file does just that, in far fewer
+// instructions than a hold; so the processor also starts on the next call's cache
 // misses while it waits for this one's. On anything else, damage included, it
 // gives up, and the call begins anew on the general path.
 

@@ -29,6 +29,7 @@ const (
 	add
 	del
 	swap
+	swapOut
 	incr
 	push
 	pop
@@ -51,7 +52,7 @@ type logs [3]struct {
 func (e *event) draw(r *rand.Rand, seen *[4]uint64) {
 	e.key, e.arg = uint8(r.IntN(4)), 1+r.Uint64N(1<<40)
 	e.old = seen[e.key]
-	choice := [][]method{{get, get, set, add, del, swap}, {get, get, get, set, swap}, {get, incr}, {push, pop, pop}}[e.key]
+	choice := [][]method{{get, get, set, add, del, swap, swapOut}, {get, get, get, set, swap}, {get, incr}, {push, pop, pop}}[e.key]
 	e.method = choice[r.IntN(len(choice))]
 }
 
@@ -80,6 +81,8 @@ func (e *event) run(z *shm.Zone) (got uint64) {
 		err = z.Delete(key)
 	case swap:
 		ok, err = z.CompareAndSwap(key, old, v)
+	case swapOut:
+		ok, err = z.CompareAndDelete(key, old)
 	case incr:
 		n, _, err = z.Incr(key, 1, dict.Init(0))
 	case push:
@@ -132,6 +135,8 @@ func (e *event) apply(state []uint64) (got uint64, next []uint64) {
 		return 0, []uint64{e.arg}
 	case e.method == add && now == 0, e.method == swap && now == e.old:
 		return 1, []uint64{e.arg}
+	case e.method == swapOut && now != 0 && now == e.old:
+		return 1, nil
 	case e.method == del:
 		return 0, nil
 	case e.method == incr:

@@ -14,6 +14,9 @@ type batch struct {
 	// What add found lacking, for grow.
 	shortOfRows bool
 	shortOfData int
+	// The zone's clock, and what it read when the rows' TTLs were taken.
+	now    func() int64
+	readAt int64
 }
 
 // row is an object, with its key and value at data[key:value] and data[value:end].
@@ -75,6 +78,14 @@ func (b *batch) grow() {
 		b.data = slices.Grow(b.data, b.shortOfData+cap(b.data))
 	}
 	b.shortOfRows, b.shortOfData = false, 0
+}
+
+// ttl returns what a row has left by now, which may be long after its batch was read.
+func (b *batch) ttl(r row) time.Duration {
+	if r.ttl == 0 {
+		return 0
+	}
+	return max(r.ttl-time.Duration(max(b.now()-b.readAt, 0))*time.Millisecond, time.Millisecond)
 }
 
 func (b *batch) key(r row) string  { return string(b.data[r.key:r.value]) }

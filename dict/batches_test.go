@@ -149,6 +149,22 @@ func TestAShortListingIsInOrderBehindManyExpiredEntries(t *testing.T) {
 	}
 }
 
+func TestASlowScanYieldsTheTimeThatIsLeftByThen(t *testing.T) {
+	z := newZone(t, Config{Size: 8 << 10})
+	for i := range 3 {
+		z.set(t, name("k", i), 8, TTL(90*time.Second))
+	}
+	var got []time.Duration
+	for e, err := range z.Scan("") {
+		must(t, err)
+		got = append(got, e.TTL)
+		z.advance(time.Minute)
+	}
+	if want := []time.Duration{90 * time.Second, 30 * time.Second, time.Millisecond}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
 func TestListingsAtTheSameTimeAreAllInOrder(t *testing.T) {
 	z := newZone(t, Config{Size: 1 << 20})
 	for i := range 5000 {

@@ -14,7 +14,7 @@ type Entry struct {
 	Value  Value // of a list: KindList, without the elements
 	Len    int   // of a list
 	Flags  uint32
-	TTL    time.Duration // left; 0 means never
+	TTL    time.Duration // left when it is yielded, and at least 1 ms; 0 means never
 	Pinned bool
 }
 
@@ -29,7 +29,7 @@ func (d *Dict) Scan(prefix string) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		err := d.eachBatch(prefix, true, func(b *batch) bool {
 			for _, r := range b.rows {
-				if !yield(Entry{b.key(r), b.value(r), int(r.length), r.flags, r.ttl, r.meta&pinned != 0}, nil) {
+				if !yield(Entry{b.key(r), b.value(r), int(r.length), r.flags, b.ttl(r), r.meta&pinned != 0}, nil) {
 					return false
 				}
 			}
@@ -109,6 +109,7 @@ func (h *hold) scanFrom(cursor uint64, b *batch, prefix string, withValues bool)
 			}
 			r := &b.rows[len(b.rows)-1]
 			r.flags, r.ttl = e.flags, h.left(e.stamp)
+			b.now, b.readAt = h.view.Now, int64(h.clock&never)
 			if e.meta()&isList != 0 {
 				r.length = h.list(at).elements.word
 			}

@@ -62,13 +62,15 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 	}
 	fmt.Fprintln(out, "}")
 	var line []byte
+	// A TTL counts from a moment before the scan gave it, so that no delay lengthens it.
+	asked := time.Now()
 	for e, err := range d.Scan(prefix) {
 		if err != nil {
 			return entries, err
 		}
 		r := record{key: e.Key, value: e.Value, flags: e.Flags, pinned: e.Pinned}
 		if e.TTL != 0 {
-			r.expires = time.Now().Add(e.TTL)
+			r.expires = asked.Add(e.TTL)
 		}
 		if e.Value.Kind() == dict.KindList {
 			// One call, since indexes shift under a list that is being popped.
@@ -90,6 +92,7 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 		if entries++; progress != nil {
 			progress(entries)
 		}
+		asked = time.Now()
 	}
 	fmt.Fprintf(out, `{"end":true,"entries":%d}`+"\n", entries)
 	return entries, out.Flush()

@@ -98,7 +98,12 @@ func (s *storer) store(line int, r *record) error {
 	if r.list != nil {
 		put = s.replaceWithList
 	}
-	switch err := put(r); {
+	began := time.Now()
+	err := put(r)
+	if err == nil {
+		err = s.retime(r, began)
+	}
+	switch {
 	case err == nil:
 		s.report.Stored++
 		if s.pins != nil && (r.pinned || s.pins[r.key]) {
@@ -112,6 +117,19 @@ func (s *storer) store(line int, r *record) error {
 		}
 	default:
 		return err
+	}
+	return nil
+}
+
+// retime sets the expiry again after a write that was held up, whose TTL has run
+// only from its end.
+func (s *storer) retime(r *record, began time.Time) error {
+	const prompt, tries = 500 * time.Microsecond, 8
+	for try := 0; try < tries && !r.expires.IsZero() && time.Since(began) > prompt; try++ {
+		began = time.Now()
+		if err := s.d.Expire(r.key, max(r.expires.Sub(began), 1)); err != nil && !errors.Is(err, dict.ErrNotFound) {
+			return err
+		}
 	}
 	return nil
 }

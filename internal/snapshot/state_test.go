@@ -221,6 +221,15 @@ func TestTimeStoppedCountsAgainstTTLs(t *testing.T) {
 	}
 }
 
+func TestAWriteThatWasHeldUpGetsItsExpiryAgain(t *testing.T) {
+	s, r := storer{d: newDict(t, 64<<10)}, &record{key: "Jim", expires: time.Now().Add(time.Hour)}
+	must(t, s.d.SafeSet("Jim", dict.Number(8), dict.TTL(2*time.Hour))) // as if it had waited an hour
+	must(t, s.retime(r, time.Now().Add(-time.Hour)))
+	if left, err := s.d.TTL("Jim"); err != nil || left.Round(10*time.Minute) != time.Hour {
+		t.Errorf("%v left, %v", left, err)
+	}
+}
+
 func TestFullZoneIsRestoredWhole(t *testing.T) {
 	rng := rand.New(rand.NewPCG(testenv.Seed(t), 0))
 	path, full, restored := filepath.Join(t.TempDir(), "s"), newDict(t, 1<<20), newDict(t, 1<<20)

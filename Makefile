@@ -1,6 +1,6 @@
 # Everything is written to build/ and dist/. `make help` lists the targets.
 
-MODULES  := . $(patsubst %/go.mod,%,$(wildcard examples/*/go.mod internal/*/go.mod))
+MODULES  := . $(patsubst %/go.mod,%,$(wildcard contrib/*/go.mod examples/*/go.mod internal/dev/*/go.mod))
 LIBRARY  := ./lock ./slab ./rbtree ./dict ./shm ./internal/region ./internal/segment
 PROGRAMS := ./cmd/shdict ./cmd/shdict-master ./cmd/shdict-worker
 ALL_TAGS := shdictdebug,slow
@@ -60,7 +60,7 @@ test-arm64: $(GOTESTSUM) ## the library's tests for arm64; needs qemu-user
 	GOARCH=arm64 SHDICT_TEST_EXEC=qemu-aarch64 $(GOTEST) -exec qemu-aarch64 -short $(LIBRARY)
 
 test-install: $(GOTESTSUM) ## follow the README in a copy of the tree, from a git URL and from an archive
-	$(GOTEST) -tags slow -timeout 30m ./internal/newuser
+	$(GOTEST) -tags slow -timeout 30m ./internal/dev/newuser
 
 vet: ## go build and go vet on every module, and the library for other platforms
 	@$(call each,go build -o /dev/null ./... && go vet -tags $(ALL_TAGS) ./...)
@@ -71,13 +71,13 @@ lint: $(GOLANGCI_LINT) ## golangci-lint on every module, tests included
 	@$(call each,"$(abspath $(GOLANGCI_LINT))" run --allow-parallel-runners --build-tags $(ALL_TAGS) ./...)
 
 api: ## record the public API in testdata/api.txt
-	go run ./internal/apicheck -write
+	go run ./internal/dev/apicheck -write
 
 api-check: ## fail if the public API no longer matches that record
-	go run ./internal/apicheck
+	go run ./internal/dev/apicheck
 
 bench: ## compare with nginx and others; BENCHFLAGS=-h lists the settings
-	go -C internal/bench run . $(BENCHFLAGS)
+	go -C internal/dev/bench run . $(BENCHFLAGS)
 
 soak: ## kill writers 100,000 times
 	SHDICT_KILLS=100000 go test -timeout 0 -v -run TestKillsOnAFullZone ./shm

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/internal/segment"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 func TestBadInputIsRefusedAndChangesNothing(t *testing.T) {

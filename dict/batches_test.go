@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/region"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 // Each hold that may change a shard adds two to its seq.

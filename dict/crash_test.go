@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/region"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 // film runs fn, and returns the zone's memory as it was after each store: what

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/segment"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 // zone is a dictionary with a clock that the test moves.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 func TestLargeValuesDisplaceOnlyTheColdestSmallOnes(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 // model is the documented behaviour of a zone with endless memory.

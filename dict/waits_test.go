@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 // waiters returns how many goroutines watch a key of the zone.

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/region"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 // Package shm tests the lock across real processes. Here each ID stands for one,

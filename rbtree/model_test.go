@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/region"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 // tree has two places for each key, so that a node can be replaced. The order of

@@ -14,8 +14,8 @@ import (
 	"testing"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/segment"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 // imageShapes cover the small and the large page sizes, the seen map and shards.

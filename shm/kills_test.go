@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/shm"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/edsrzf/mmap-go"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/shm"
 )
 

@@ -19,8 +19,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/region"
-	"github.com/shdict/shdict/internal/testenv"
 	"github.com/shdict/shdict/shm"
 )
 

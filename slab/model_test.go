@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/region"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 // model is a pool, and the chunks that it has handed out. Each is filled with

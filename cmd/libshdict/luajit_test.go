@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/shm"
 )
 

@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/snapshot"
-	"github.com/shdict/shdict/internal/testenv"
 )
 
 func TestEveryMethod(t *testing.T) {

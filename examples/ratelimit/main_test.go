@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/shm"
 )
 

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/segment"
-	"github.com/shdict/shdict/internal/testenv"
 	"github.com/shdict/shdict/shm"
 )
 

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 func TestSetAndGet(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 // A pty is a terminal of 80 columns: programs get tty, and the test is the user.

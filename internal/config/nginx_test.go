@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/shdict/shdict/internal/nginxtest"
+	"github.com/shdict/shdict/internal/dev/nginxtest"
 )
 
 // A zone follows each Lua body, so a brace that is counted wrongly loses one.

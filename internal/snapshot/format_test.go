@@ -15,7 +15,7 @@ import (
 	"unicode"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 func must(t testing.TB, err error) {

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shdict/shdict/internal/supervisor/handoff"
+	"github.com/shdict/shdict/internal/handoff"
 )
 
 // fastStopGrace is the time from SIGTERM to SIGKILL in a fast stop.

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shdict/shdict/internal/supervisor/handoff"
+	"github.com/shdict/shdict/internal/handoff"
 )
 
 // Go runs no code between fork and exec, but LISTEN_PID must hold the child's

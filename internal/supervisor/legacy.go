@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/internal/config"
-	"github.com/shdict/shdict/internal/supervisor/handoff"
+	"github.com/shdict/shdict/internal/handoff"
 )
 
 const legacyVariable = "SHDICT_MASTER_LEGACY"

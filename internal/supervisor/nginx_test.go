@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 func TestRunningNginxIsLeftAlone(t *testing.T) {

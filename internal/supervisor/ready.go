@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/shdict/shdict/internal/supervisor/handoff"
+	"github.com/shdict/shdict/internal/handoff"
 )
 
 const (

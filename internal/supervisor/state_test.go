@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 const savedDogs = "lua_shared_dict dogs 1m state=dogs.jsonl;"

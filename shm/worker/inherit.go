@@ -8,7 +8,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/shdict/shdict/internal/supervisor/handoff"
+	"github.com/shdict/shdict/internal/handoff"
 )
 
 // inheritance is what the master left in the environment and the descriptors.

@@ -30,7 +30,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/shdict/shdict/internal/supervisor/handoff"
+	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/shm"
 )
 

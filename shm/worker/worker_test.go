@@ -17,8 +17,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/shdict/shdict/internal/supervisor/handoff"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/handoff"
 )
 
 // Workers under a real master are tested with the master.

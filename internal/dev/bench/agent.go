@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/shdict/shdict/internal/nginxtest"
+	"github.com/shdict/shdict/internal/dev/nginxtest"
 )
 
 // A job is one line of JSON to an agent. It is flat, and its strings are plain

@@ -25,7 +25,7 @@ import (
 )
 
 const (
-	root        = "../.." // the program runs in its own folder
+	root        = "../../.." // the program runs in its own folder
 	defaultPage = root + "/docs/performance.md"
 )
 

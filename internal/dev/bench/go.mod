@@ -1,4 +1,4 @@
-module github.com/shdict/shdict/internal/bench
+module github.com/shdict/shdict/internal/dev/bench
 
 go 1.26.0
 
@@ -18,4 +18,4 @@ require (
 	go.uber.org/atomic v1.12.0 // indirect
 )
 
-replace github.com/shdict/shdict => ../..
+replace github.com/shdict/shdict => ../../..

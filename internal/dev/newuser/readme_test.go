@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 var (

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 const readmeAddr = "127.0.0.1:8080"

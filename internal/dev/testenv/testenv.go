@@ -20,7 +20,7 @@ func Root(t testing.TB) string {
 		t.Fatal(err)
 	}
 	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		if _, err := os.Stat(filepath.Join(dir, "internal", "testenv")); err == nil {
+		if _, err := os.Stat(filepath.Join(dir, "internal", "dev", "testenv")); err == nil {
 			return dir
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 var record = flag.Bool("record", false, "write testdata/transcripts from nginx's answers")

@@ -5,7 +5,7 @@ package nginxtest
 import (
 	"testing"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 // Need returns the path of nginx. Without it or its Lua module the test is

@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/nginxtest"
+	"github.com/shdict/shdict/internal/dev/nginxtest"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/segment"
-	"github.com/shdict/shdict/internal/testenv"
 	"github.com/shdict/shdict/shm"
 )
 

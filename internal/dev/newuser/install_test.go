@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 // mainJob types the README's session at the running master, and sees that the

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 func TestServesLuaThroughAReloadAndLeavesNothing(t *testing.T) {

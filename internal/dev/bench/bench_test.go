@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/shdict/shdict/internal/nginxtest"
-	"github.com/shdict/shdict/internal/testenv"
+	"github.com/shdict/shdict/internal/dev/nginxtest"
+	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
 func TestMain(m *testing.M) {

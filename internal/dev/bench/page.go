@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/shdict/shdict/internal/nginxtest"
+	"github.com/shdict/shdict/internal/dev/nginxtest"
 )
 
 // publish replaces blocks of the page, by name, and the chart if there is one.

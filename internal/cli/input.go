@@ -3,35 +3,15 @@ package cli
 import (
 	"fmt"
 	"io"
-	"math"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/config"
-	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/internal/units"
 )
-
-// parseDuration reads seconds, as OpenResty takes them, or a time with units.
-func parseDuration(s string) (time.Duration, error) {
-	d, err := time.ParseDuration(s)
-	if err != nil {
-		d, err = config.ParseTime(s) // which has days and weeks
-	}
-	if seconds, numErr := strconv.ParseFloat(s, 64); numErr == nil && seconds >= 0 && seconds <= 9e9 { // a Duration ends at 9.2e9
-		if d, err = time.Duration(math.Round(seconds*1e9)), nil; seconds > 0 {
-			d = max(d, 1) // 0 would mean never
-		}
-	}
-	if err != nil || d < 0 {
-		return 0, fmt.Errorf("invalid time %q (write seconds, such as 1.5, or units, such as 250ms, 1h30m or 7d)", s)
-	}
-	return d, nil
-}
 
 // writeFlags are the flags of the commands that store something.
 type writeFlags struct {
@@ -54,7 +34,7 @@ func (w *writeFlags) addLifetime(cmd *cobra.Command, what string) {
 func (w *writeFlags) options(cmd *cobra.Command) ([]dict.Option, error) {
 	var opts []dict.Option
 	if cmd.Flags().Changed("ttl") {
-		d, err := parseDuration(w.ttl)
+		d, err := units.ParseTime(w.ttl)
 		if err != nil {
 			return nil, fmt.Errorf("--ttl: %w", err)
 		}
@@ -104,7 +84,7 @@ func (a *app) values(c call, w *writeFlags) ([]dict.Value, error) {
 		case kind == "string":
 			values[i] = dict.String(text)
 		case kind == "number":
-			f, err := snapshot.ParseNumber(trimmed)
+			f, err := units.ParseNumber(trimmed)
 			if err != nil {
 				return nil, err
 			}

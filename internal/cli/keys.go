@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/internal/units"
 )
 
 func (a *app) get() *cobra.Command {
@@ -113,7 +113,7 @@ func (a *app) incr() *cobra.Command {
 				return err
 			}
 			if c.cmd.Flags().Changed("init") {
-				n, err := snapshot.ParseNumber(initial)
+				n, err := units.ParseNumber(initial)
 				if err != nil {
 					return fmt.Errorf("--init: %w", err)
 				}
@@ -123,7 +123,7 @@ func (a *app) incr() *cobra.Command {
 			}
 			delta := 1.0
 			if len(c.args) > 1 {
-				if delta, err = snapshot.ParseNumber(c.args[1]); err != nil {
+				if delta, err = units.ParseNumber(c.args[1]); err != nil {
 					return err
 				}
 			}
@@ -162,7 +162,7 @@ func (a *app) expire() *cobra.Command {
 	return a.zoneCommand("expire ZONE KEY TIME", "Set a key's expiry from now; 0 for never",
 		"shdict expire dogs Jim 1.5\nshdict expire dogs Jim 2h",
 		func(c call) error {
-			ttl, err := parseDuration(c.args[1])
+			ttl, err := units.ParseTime(c.args[1])
 			if err != nil {
 				return err
 			}

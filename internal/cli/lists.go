@@ -10,6 +10,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/internal/units"
 )
 
 func (a *app) lists() []*cobra.Command {
@@ -56,7 +57,7 @@ func (a *app) pop(name, which string, pop func(*dict.Dict, string) (dict.Value, 
 		if !c.cmd.Flags().Changed("wait") {
 			return pop(c.Dict, c.args[0])
 		}
-		limit, err := parseDuration(wait)
+		limit, err := units.ParseTime(wait)
 		if err != nil {
 			return dict.Value{}, fmt.Errorf("--wait: %w", err)
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/textenc"
+	"github.com/shdict/shdict/internal/units"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -132,7 +133,7 @@ func (a *app) top() *cobra.Command {
 	cmd := a.command("top [ZONE...]", "Watch every zone's rates, hit ratio, fill and lock waits",
 		"shdict top\nshdict top dogs --interval 5 --count 1 --json",
 		func(cmd *cobra.Command, names []string) error {
-			interval, err := parseDuration(intervalText)
+			interval, err := units.ParseTime(intervalText)
 			if err != nil {
 				return fmt.Errorf("--interval: %w", err)
 			}

@@ -33,6 +33,7 @@ type job struct {
 	Reads      int  // mix: how many of 100 calls
 	Timed      bool // mix: time each call
 	TTL        int  // in ms
+	Rivals     int  // loop: how many other processes call the same keys
 	Seed       uint32
 	Start, End int64         // by now()
 	Span       time.Duration // of a task that has no Start
@@ -54,6 +55,8 @@ type agent struct {
 	in  io.Writer
 	out *bufio.Reader
 	cmd *exec.Cmd // nil for a worker of nginx
+
+	current bool // it is this program, and not another revision or nginx
 }
 
 func (a *agent) send(j job) { check(json.NewEncoder(a.in).Encode(j)) }
@@ -84,7 +87,7 @@ func (b *bench) together(agents []*agent, j job, span time.Duration) []result {
 	j.End = j.Start + int64(span)
 	for i, a := range agents {
 		j.Profile = ""
-		if b.profile != "" && i == 0 && a.cmd != nil {
+		if b.profile != "" && i == 0 && a.current && !strings.Contains(j.Zone, ":") && !j.Timed {
 			j.Profile = filepath.Join(b.dir, b.name()+".prof")
 		}
 		a.send(j)
@@ -119,12 +122,17 @@ func (b *bench) start(cmd *exec.Cmd) {
 }
 
 // children starts n copies of this program.
-func (b *bench) children(n int) []*agent {
+func (b *bench) children(n int) []*agent { return b.agents(self, n) }
+
+var self = must(os.Executable())
+
+// agents starts n copies of a build of this program.
+func (b *bench) agents(program string, n int) []*agent {
 	agents := make([]*agent, n)
 	for i := range agents {
-		cmd := exec.Command(must(os.Executable()))
+		cmd := exec.Command(program)
 		cmd.Env = append(os.Environ(), childEnv+"=1", "SHDICT_DIR="+b.dir)
-		agents[i] = &agent{must(cmd.StdinPipe()), bufio.NewReader(must(cmd.StdoutPipe())), cmd}
+		agents[i] = &agent{must(cmd.StdinPipe()), bufio.NewReader(must(cmd.StdoutPipe())), cmd, program == self}
 		b.start(cmd)
 	}
 	return agents
@@ -137,6 +145,11 @@ var agentLua string
 // They connect to the parent and wait for jobs, so no HTTP is involved, and an
 // idle one uses no CPU.
 func (b *bench) nginx(workers, size int, dicts ...string) []*agent {
+	return b.nginxWith(b.lib, workers, size, dicts...)
+}
+
+// nginxWith is nginx with the Lua module in the folder lib.
+func (b *bench) nginxWith(lib string, workers, size int, dicts ...string) []*agent {
 	socket := filepath.Join(b.dir, b.name())
 	l := must(net.ListenUnix("unix", &net.UnixAddr{Name: socket}))
 	defer l.Close()
@@ -147,8 +160,8 @@ func (b *bench) nginx(workers, size int, dicts ...string) []*agent {
 	}
 	fmt.Fprintf(&conf, "init_worker_by_lua_block { ngx.timer.at(0, require('agent'), %q) }", "unix:"+socket)
 	c := nginxtest.Config{Workers: workers, HTTP: conf.String(), Files: map[string]string{"agent.lua": agentLua}, Env: []string{"SHDICT_DIR=" + b.dir}}
-	if b.lib != "" {
-		c.LuaPath = []string{must(filepath.Abs(b.lib))}
+	if lib != "" {
+		c.LuaPath = []string{must(filepath.Abs(lib))}
 	}
 	server := must(nginxtest.Start(c))
 	b.undo.push(func() { _ = server.Stop() }) // its results are in by then

@@ -41,16 +41,28 @@ local function value(size, letter)
     return size == 0 and 0 or string.rep(letter, size)
 end
 
+local VARIETY = 512
+
+local function values_for(job)
+    local values, varied = {}, job.Op == "vary" or job.Op == "fetch"
+    for i = 0, VARIETY - 1 do
+        values[i] = varied and value(20 + math.floor(i * 481 / VARIETY), "a") or value(job.Size, i == 1 and "b" or "a")
+    end
+    return values
+end
+
 local tasks = {}
 
 function tasks.fill(d, job)
     need_keys(job.Keys)
-    local v, good = value(job.Size, "a"), 0
+    local values, evicting = values_for(job), 0
     for i = 0, job.Keys - 1 do
-        local ok, _, forcible = d:set(keys[i * math.max(job.Stride, 1) % job.Keys], v)
-        if ok and not forcible then good = good + 1 end
+        local k = i * math.max(job.Stride, 1) % job.Keys
+        local ok, err, forcible = d:set(keys[k], values[k % VARIETY], job.TTL / 1000)
+        assert(ok, err)
+        if forcible then evicting = evicting + 1 end
     end
-    return { Calls = job.Keys, Good = good }
+    return { Count = evicting }
 end
 
 -- Each run compiles a loop of its own, with the call written into it, so that
@@ -59,13 +71,15 @@ local LOOP = [[
 local d, keys, values, job, now = ...
 local bxor, band, lshift, rshift, floor = bit.bxor, bit.band, bit.lshift, bit.rshift, math.floor
 local x, scale, size = bit.tobit(job.Seed * 40503 + 1), job.Keys / 2^31, job.Size
+local ttl, shared, mask = job.TTL / 1000, job.Rivals > 0, #values
 local calls, good, count = 0, 0, 0
 repeat
-    for i = 1, 256 do
+    for i = 1, %d do
         x = bxor(x, lshift(x, 13))
         x = bxor(x, rshift(x, 17))
         x = bxor(x, lshift(x, 5))
-        local key = keys[floor(rshift(x, 1) * scale)]
+        local k = floor(rshift(x, 1) * scale)
+        local key = keys[k]
         %s
     end
     calls = calls + 256
@@ -77,15 +91,22 @@ local CALLS = {
     get = "local v = d:get(key) if v and #v == size then good = good + 1 end",
     set = "local ok, _, forcible = d:set(key, values[band(i, 1)]) if ok and not forcible then good = good + 1 end",
     incr = "local n = d:incr(key, 1) if n and n > 0 then good = good + 1 end",
+    vary = "local ok, _, forcible = d:set(key, values[band(x, mask)], ttl) if ok and not forcible then good = good + 1 end",
+    add = "local ok, err = d:add(key, values[0], ttl) if (ok or shared and err == 'exists') and d:delete(key) then good = good + 2 end",
+    evict = "if d:set(key, values[0], ttl) then good = good + 1 end",
+    init = "local n = d:incr(key, 1, 0, ttl) if n and n > 0 then good = good + 1 end",
+    fetch = "local v = d:get(key) if v and #v == #values[band(k, mask)] then good = good + 1 end",
     checksum = "good, count = good + 1, (count * 31 + tonumber(key:sub(5))) % 1000003",
 }
+CALLS.Get = CALLS.get
 
 local loop
 
 -- compile fails unless LuaJIT makes one closed loop of machine code out of the
 -- call, with no way through the interpreter.
 local function compile(d, job, values)
-    loop = assert(loadstring(LOOP:format((assert(CALLS[job.Op], job.Op)))))
+    local turns = job.Op == "add" and 128 or 256 -- of two calls each, or one
+    loop = assert(loadstring(LOOP:format(turns, (assert(CALLS[job.Op], job.Op)))))
     local recording, compiled
     local function watch(event, trace, func)
         if event == "start" then
@@ -107,7 +128,7 @@ end
 -- Each timed run follows one of the same job that has no time.
 function tasks.loop(d, job)
     need_keys(job.Keys)
-    local values = { [0] = value(job.Size, "a"), value(job.Size, "b") }
+    local values = values_for(job)
     if job.End == 0 then
         compile(d, job, values)
     end

@@ -46,6 +46,13 @@ func expect(ok bool, format string, args ...any) {
 	}
 }
 
+// output runs a program to its end, and returns what it printed.
+func output(cmd *exec.Cmd) string {
+	out, err := cmd.CombinedOutput()
+	expect(err == nil, "%s: %v\n%s", cmd, err, out)
+	return string(out)
+}
+
 // try returns the failure that f ended in.
 func try(f func()) (err error) {
 	defer func() {
@@ -106,8 +113,10 @@ type bench struct {
 	undo  *cleanups
 	dir   string // zones, sockets and profiles
 	names int    // how many have been handed out
-	out   strings.Builder
-	chart string
+
+	out    strings.Builder // for the terminal
+	manual strings.Builder // for the page: no targets, and fewer details
+	chart  string
 }
 
 func (b *bench) perform(section func(*bench)) error {
@@ -125,8 +134,7 @@ func (b *bench) perform(section func(*bench)) error {
 // a zone is filled.
 func (b *bench) mergeProfiles() {
 	if parts := must(filepath.Glob(filepath.Join(b.dir, "*.prof"))); parts != nil {
-		out, err := exec.Command("go", append([]string{"tool", "pprof", "-proto", "-output", b.profile}, parts...)...).CombinedOutput()
-		expect(err == nil, "go tool pprof: %v\n%s", err, out)
+		output(exec.Command("go", append([]string{"tool", "pprof", "-proto", "-output", b.profile}, parts...)...))
 	}
 }
 
@@ -154,10 +162,12 @@ type setting struct {
 }
 
 var (
-	plain    = setting{"default", "default", nil}
-	scaled   = setting{"scaled", "`shards=16 lru=lazy`", []shm.Option{shm.Shards(16), shm.LazyLRU()}}
-	lazy     = setting{"lazy", "`lru=lazy`", []shm.Option{shm.LazyLRU()}}
-	settings = []setting{plain, scaled}
+	plain  = setting{"default", "default", nil}
+	scaled = setting{"scaled", "`shards=16 lru=lazy`", []shm.Option{shm.Shards(16), shm.LazyLRU()}}
+	lazy   = setting{"lazy", "`lru=lazy`", []shm.Option{shm.LazyLRU()}}
+
+	settings = []setting{plain, scaled, lazy} // for -zones
+	tabled   = []setting{plain, scaled}       // without that flag
 )
 
 // zone creates a zone that lasts as long as the current scope.

@@ -41,7 +41,7 @@ func TestGoAndLuaChooseTheSameKeys(t *testing.T) {
 		var sums []int64
 		for _, c := range b.field(1, mib) {
 			for seed := range uint32(2) {
-				sums = append(sums, c.agents[0].do(job{Task: "loop", Op: "checksum", Zone: c.strings, Keys: 12345, Seed: seed}).Count)
+				sums = append(sums, c.agents[0].do(job{Task: "loop", Op: "checksum", Zone: c.zone, Keys: 12345, Seed: seed}).Count)
 			}
 		}
 		if !slices.Equal(sums[:2], sums[2:4]) || sums[0] == sums[1] {
@@ -56,13 +56,15 @@ func TestGoAndLuaChooseTheSameKeys(t *testing.T) {
 func TestAWrongAnswerFailsTheRun(t *testing.T) {
 	err := inSection(t, func(b *bench) {
 		for _, c := range b.field(1, mib) {
-			prepare(c.agents, job{Zone: c.strings, Keys: 10, Size: valueSize})
 			for name, j := range map[string]job{
-				"a miss":           {Op: "get", Keys: 11, Size: valueSize},
-				"the wrong length": {Op: "get", Keys: 10, Size: valueSize + 1},
-				"not a number":     {Op: "incr", Keys: 10},
+				"a miss":            {Op: "get", Keys: 11, Size: valueSize},
+				"the wrong length":  {Op: "get", Keys: 10, Size: valueSize + 1},
+				"another length":    {Op: "fetch", Keys: 10},
+				"a key that exists": {Op: "add", Keys: 10, Size: valueSize},
+				"not a number":      {Op: "incr", Keys: 10},
 			} {
-				j.Task, j.Zone = "loop", c.strings
+				c.prepare(job{Keys: 10, Size: valueSize})
+				j.Task, j.Zone = "loop", c.zone
 				if err := try(func() { c.agents[0].do(j) }); err == nil || !strings.Contains(err.Error(), "missed or failed") {
 					t.Errorf("%s, %s: got %v", c.id, name, err)
 				}
@@ -94,7 +96,7 @@ func TestWriteReplacesOnlyItsBlocks(t *testing.T) {
 		t.Fatal(err)
 	}
 	old, written := string(before), string(must(os.ReadFile(page)))
-	if !strings.Contains(written, "(page.svg)") || !strings.Contains(written, " 7 |") {
+	if !strings.Contains(written, "(page.svg)") || written == old {
 		t.Errorf("the chart or the figures are missing:\n%s", written)
 	}
 	for _, name := range []string{"hardware", "chart", "ratio"} {
@@ -141,7 +143,7 @@ func TestATargetNeedsTheMeanAndEveryCell(t *testing.T) {
 		ratios []float64
 		met    bool
 	}{{[]float64{1.5, 4.2}, true}, {[]float64{1.5, 4.1}, false}, {[]float64{1.4, 100}, false}} {
-		if got := (target{2.5, 1.5}).judge(c.ratios)[2]; got != verdict(c.met) {
+		if got := (target{2.5, 1.5}).judge(c.ratios)[1]; got != verdict(c.met) {
 			t.Errorf("%v: %s", c.ratios, got)
 		}
 	}

@@ -90,17 +90,16 @@ func crowdSection(b *bench) {
 	for _, op := range []string{"get", "set"} {
 		j := job{Task: "loop", Op: op, Keys: 1000, Size: valueSize}
 		for _, c := range field {
-			j.Zone = c.strings
-			prepare(c.agents, j)
+			c.prepare(j)
 		}
 		runs := alternate(b.fewRounds(), 2*len(field), func(i int) []result {
-			j.Zone, j.Seed = field[i/2].strings, j.Seed+100
+			j.Zone, j.Seed = field[i/2].zone, j.Seed+100
 			return b.together(field[i/2].agents[:[]int{2, many}[i%2]], j, 3*b.span)
 		})
 		for i, c := range field {
 			two, eight, share := medianOf(runs[2*i], rate), medianOf(runs[2*i+1], rate), medianOf(runs[2*i+1], slowestShare)
 			row := []string{c.label, op, figure(two), figure(eight), percent(eight / two), percent(share)}
-			if c.id != nginxID {
+			if c.id != native.id {
 				row[4], row[5] = judged(row[4], eight/two >= 0.7), judged(row[5], share >= 0.5/many)
 			}
 			t.add(row...)
@@ -109,7 +108,7 @@ func crowdSection(b *bench) {
 	b.say("Millions of calls a second on 1,000 keys, all processes together:")
 	b.show(t)
 
-	pair, j := field[1].agents[:2], job{Task: "swarm", Zone: field[1].strings, Keys: b.scale(10_000), Span: 5 * b.span}
+	pair, j := field[1].agents[:2], job{Task: "swarm", Zone: field[1].zone, Keys: b.scale(10_000), Span: 5 * b.span}
 	pair[1].send(j)
 	threads := max(pair[0].do(j).Count, pair[1].receive().Count)
 	b.say("Two processes with %s goroutines each, all writing one key, use at most %d threads each (under 100: %s).", count(j.Keys), threads, verdict(threads < 100))

@@ -5,10 +5,12 @@ package main
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"math"
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/shdict/shdict/dict"
 )
@@ -75,13 +77,37 @@ func zipf(n int, s float64, length int) []int32 {
 	return trace
 }
 
-// fill sets every key once; none may evict another.
-func (c *child) fill(j job) result {
-	z, keys, v := c.zone(j), c.needKeys(j.Keys), value(j.Size, 'a')
-	r := result{Calls: int64(j.Keys)}
+// variety is the number of values that a job has, of 20 to 500 bytes where
+// lengths vary. It is a power of two.
+const variety = 512
+
+// values returns the job's values. Key i is filled with value i%variety.
+func (j job) values() *[variety]dict.Value {
+	var values [variety]dict.Value
+	for i := range values {
+		switch {
+		case j.Op == "vary" || j.Op == "fetch":
+			values[i] = value(variedSize(i), 'a')
+		case i < 2:
+			values[i] = value(j.Size, 'a'+byte(i))
+		default:
+			values[i] = values[0]
+		}
+	}
+	return &values
+}
+
+func variedSize(i int) int { return 20 + i*481/variety }
+
+func (j job) ttl() time.Duration { return time.Duration(j.TTL) * time.Millisecond }
+
+// fill sets every key once, and counts the writes that evicted.
+func (c *child) fill(j job) (r result) {
+	z, keys, values := c.zone(j), c.needKeys(j.Keys), j.values()
 	for i := range keys {
-		if !must(z.Set(keys[i*max(j.Stride, 1)%j.Keys], v)) {
-			r.Good++
+		k := i * max(j.Stride, 1) % j.Keys
+		if must(z.Set(keys[k], values[k%variety], dict.TTL(j.ttl()))) {
+			r.Count++
 		}
 	}
 	return r
@@ -90,7 +116,7 @@ func (c *child) fill(j job) result {
 // loop repeats one kind of call from Start to End, and checks each answer.
 func (c *child) loop(j job) (r result) {
 	z, keys, seq := c.zone(j), c.needKeys(j.Keys), newSequence(j.Seed)
-	values, buf := [2]dict.Value{value(j.Size, 'a'), value(j.Size, 'b')}, make([]byte, j.Size)
+	values, buf, ttl := j.values(), make([]byte, j.Size), j.ttl()
 	spinUntil(j.Start)
 	for r.Calls == 0 || now() < j.End {
 		switch j.Op {
@@ -115,6 +141,39 @@ func (c *child) loop(j job) (r result) {
 		case "incr":
 			for range batch {
 				if n, _, err := z.Incr(keys[seq.next(len(keys))], 1); err == nil && n > 0 {
+					r.Good++
+				}
+			}
+		case "vary":
+			for range batch {
+				key := keys[seq.next(len(keys))]
+				if forcible, err := z.Set(key, values[seq%variety], dict.TTL(ttl)); err == nil && !forcible {
+					r.Good++
+				}
+			}
+		case "add": // two calls a turn
+			for range batch / 2 {
+				key := keys[seq.next(len(keys))]
+				if _, err := z.Add(key, values[0], dict.TTL(ttl)); (err == nil || j.Rivals > 0 && errors.Is(err, dict.ErrExists)) && z.Delete(key) == nil {
+					r.Good += 2
+				}
+			}
+		case "evict":
+			for range batch {
+				if _, err := z.Set(keys[seq.next(len(keys))], values[0], dict.TTL(ttl)); err == nil {
+					r.Good++
+				}
+			}
+		case "init":
+			for range batch {
+				if n, _, err := z.Incr(keys[seq.next(len(keys))], 1, dict.Init(0), dict.TTL(ttl)); err == nil && n > 0 {
+					r.Good++
+				}
+			}
+		case "fetch":
+			for range batch {
+				k := seq.next(len(keys))
+				if item, err := z.Get(keys[k]); err == nil && len(item.String()) == variedSize(k%variety) {
 					r.Good++
 				}
 			}

@@ -66,7 +66,7 @@ func churnSection(b *bench) {
 	writes := 0
 	for _, c := range b.field(1, size) {
 		var means, all []float64
-		j, refused := job{Zone: c.strings}, int64(0)
+		j, refused := job{Zone: c.zone}, int64(0)
 		write := func(mean, bytes int) {
 			j.Task, j.Size, j.First, j.Keys = "churn", mean, j.First+j.Keys, bytes/(len(keyBuffer{})+mean)
 			j.Seed++
@@ -87,7 +87,7 @@ func churnSection(b *bench) {
 			row = append(row, percent(means[n-1]))
 		}
 		row = append(row, percent(slices.Min(all)), count(refused))
-		if c.id != nginxID {
+		if c.id != native.id {
 			row = append(row, verdict(means[len(means)-1] >= means[0]-0.01))
 		}
 		t.add(row...)

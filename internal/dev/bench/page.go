@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -56,7 +57,7 @@ func checkPage(path string) error {
 		return err
 	}
 	for _, s := range append([]section{{name: "hardware"}, {name: "chart"}}, sections...) {
-		if _, err := replaceBlock(string(text), s.name, ""); err != nil {
+		if _, err := replaceBlock(string(text), s.name, ""); err != nil && !slices.Contains(unpublished, s.name) {
 			return fmt.Errorf("%s: %w", path, err)
 		}
 	}

@@ -21,7 +21,37 @@ func newTable(labels int, head ...string) *table { return &table{labels, [][]str
 
 func (t *table) add(cells ...string) { t.rows = append(t.rows, cells) }
 
-func (t *table) String() string {
+// asideMark starts the part of a cell or a paragraph that stays out of the page.
+const asideMark = "\x00"
+
+// aside marks a target or a verdict, which means nothing to the page's readers.
+// A column whose heading is all aside stays out of the page as a whole.
+func aside(text string) string { return asideMark + text }
+
+func withAsides(text string) string { return strings.ReplaceAll(text, asideMark, "") }
+
+func withoutAsides(text string) string {
+	text, _, _ = strings.Cut(text, asideMark)
+	return text
+}
+
+// String returns the table as the terminal shows it.
+func (t *table) String() string { return t.filter(withAsides).markdown() }
+
+// filter returns a copy with each cell edited, less the columns that lose their heading.
+func (t *table) filter(edit func(string) string) *table {
+	kept := &table{t.labels, make([][]string, len(t.rows))}
+	for n, row := range t.rows {
+		for i, cell := range row {
+			if head := t.rows[0][i]; head == "" || edit(head) != "" {
+				kept.rows[n] = append(kept.rows[n], edit(cell))
+			}
+		}
+	}
+	return kept
+}
+
+func (t *table) markdown() string {
 	widths := make([]int, len(t.rows[0]))
 	for _, row := range t.rows {
 		for i, cell := range row {
@@ -53,10 +83,30 @@ func (t *table) String() string {
 	return text.String()
 }
 
-// say adds a paragraph to the section's output.
-func (b *bench) say(format string, args ...any) { fmt.Fprintf(&b.out, format+"\n\n", args...) }
+// say adds a paragraph to the terminal's output and to the page.
+func (b *bench) say(format string, args ...any) {
+	text := fmt.Sprintf(format, args...)
+	b.out.WriteString(strings.TrimSpace(withAsides(text)) + "\n\n")
+	if text = withoutAsides(text); text != "" {
+		b.manual.WriteString(text + "\n\n")
+	}
+}
 
-func (b *bench) show(t *table) { b.out.WriteString(t.String() + "\n") }
+// note adds a paragraph to the terminal's output only.
+func (b *bench) note(format string, args ...any) { b.say(aside(format), args...) }
+
+// show adds a table to the terminal's output and to the page.
+func (b *bench) show(t *table) {
+	b.out.WriteString(t.String() + "\n")
+	b.manual.WriteString(t.filter(withoutAsides).markdown() + "\n")
+}
+
+func each(xs []float64, format func(float64) string) (cells []string) {
+	for _, x := range xs {
+		cells = append(cells, format(x))
+	}
+	return cells
+}
 
 // figure prints three significant digits.
 func figure(x float64) string {
@@ -99,7 +149,7 @@ func verdict(met bool) string {
 }
 
 // judged prints a figure with its verdict.
-func judged(figure string, met bool) string { return figure + ", " + verdict(met) }
+func judged(figure string, met bool) string { return figure + aside(", "+verdict(met)) }
 
 // under prints a time that is meant to stay below a limit.
 func under(limit time.Duration, ns float64) string { return judged(duration(ns), ns < float64(limit)) }

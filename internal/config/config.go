@@ -34,6 +34,8 @@ type Config struct {
 	RlimitNofile    uint64        // 0: inherited
 	Affinity        Affinity
 
+	MaxBytesInFlight int64 // 0: the worker's default
+
 	Notices []string // what was skipped, for the log
 	Files   []File   // each file that was read, once
 }

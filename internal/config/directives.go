@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/shdict/shdict/internal/units"
 )
 
 // A directive is a statement that the master takes.
@@ -21,10 +23,11 @@ type directive struct {
 }
 
 var directives = map[string]directive{
-	zoneDirective:    {usage: "NAME SIZE [PARAMETER=VALUE ...]", min: 2, max: maxWords, repeats: true, set: (*loader).zone},
-	"worker_command": {usage: "PROGRAM [ARGUMENT ...]", min: 1, max: maxWords, set: (*loader).workerCommand},
-	"init_command":   {usage: "PROGRAM [ARGUMENT ...]", min: 1, max: maxWords, set: (*loader).initCommand},
-	"shm_dir":        {usage: "FOLDER", min: 1, max: 1, set: (*loader).shmDir},
+	zoneDirective:         {usage: "NAME SIZE [PARAMETER=VALUE ...]", min: 2, max: maxWords, repeats: true, set: (*loader).zone},
+	"worker_command":      {usage: "PROGRAM [ARGUMENT ...]", min: 1, max: maxWords, set: (*loader).workerCommand},
+	"init_command":        {usage: "PROGRAM [ARGUMENT ...]", min: 1, max: maxWords, set: (*loader).initCommand},
+	"shm_dir":             {usage: "FOLDER", min: 1, max: 1, set: (*loader).shmDir},
+	"max_bytes_in_flight": {usage: "SIZE", min: 1, max: 1, set: (*loader).maxBytesInFlight},
 
 	"daemon":                  {nginx: true, usage: "on|off", min: 1, max: 1, set: (*loader).daemon},
 	"env":                     {nginx: true, usage: "NAME[=VALUE]", min: 1, max: 1, repeats: true, set: (*loader).env},
@@ -149,7 +152,14 @@ func (l *loader) rlimitNofile(_ *statement, args []string) error {
 }
 
 func (l *loader) shutdownTimeout(_ *statement, args []string) (err error) {
-	l.cfg.ShutdownTimeout, err = ParseTime(args[0])
+	l.cfg.ShutdownTimeout, err = units.ParseTime(args[0])
+	return err
+}
+
+func (l *loader) maxBytesInFlight(_ *statement, args []string) (err error) {
+	if l.cfg.MaxBytesInFlight, err = ParseSize(args[0]); err == nil && l.cfg.MaxBytesInFlight == 0 {
+		return errors.New("max_bytes_in_flight must be more than 0")
+	}
 	return err
 }
 

@@ -13,10 +13,13 @@ type scope int
 
 const (
 	topLevel scope = iota // every statement is taken, or known as nginx's
-	zoneList              // directly in http or stream: zones and includes are taken
+	zoneList              // directly in one of zoneBlocks: zones and includes are taken
 	skipped               // nothing is taken
 	table                 // map, types and the like: skipped, and the words are data
 )
+
+// zoneBlocks may declare zones. APISIX has "lua" for those that the other two share.
+var zoneBlocks = []string{"http", "stream", "lua"}
 
 var tables = []string{"charset_map", "geo", "map", "split_clients", "types"}
 
@@ -35,10 +38,13 @@ type loader struct {
 // An error about a statement starts with its FILE:LINE.
 //
 // As in nginx, a relative path is resolved against o.Prefix where that is given.
+//
+// With an error it returns what it had read by then, which may be enough to
+// find a running master.
 func Load(path string, o Options) (*Config, error) {
 	prefix, err := filepath.Abs(o.Prefix)
 	if err != nil {
-		return nil, fmt.Errorf("find the prefix: %w", err)
+		return &Config{Path: path}, fmt.Errorf("find the prefix: %w", err)
 	}
 	path = resolve(prefix, path)
 	if o.Prefix == "" {
@@ -46,14 +52,14 @@ func Load(path string, o Options) (*Config, error) {
 	}
 	l := newLoader(path, prefix)
 	if err := l.text("command line", o.Directives, topLevel); err != nil {
-		return nil, err
+		return &l.cfg, err
 	}
 	text, info, err := l.read(path)
 	if err != nil {
-		return nil, fmt.Errorf("read the configuration: %w", err)
+		return &l.cfg, fmt.Errorf("read the configuration: %w", err)
 	}
 	if err := l.file(path, text, info, topLevel); err != nil {
-		return nil, err
+		return &l.cfg, err
 	}
 	return l.finish()
 }
@@ -68,7 +74,7 @@ func newLoader(path, prefix string) *loader {
 
 func (l *loader) finish() (*Config, error) {
 	if len(l.cfg.Zones) == 0 {
-		return nil, fmt.Errorf(`%s: no zone is declared (add a line such as "lua_shared_dict cache 10m;")`, l.cfg.Path)
+		return &l.cfg, fmt.Errorf(`%s: no zone is declared (add a line such as "lua_shared_dict cache 10m;")`, l.cfg.Path)
 	}
 	if len(l.skips) > 0 {
 		l.cfg.Notices = slices.Insert(l.cfg.Notices, 0, "skipped what only nginx uses: "+strings.Join(l.skips, ", "))
@@ -142,7 +148,7 @@ func (l *loader) statement(s *scanner, st *statement, in scope) error {
 		return l.include(st, in)
 	case ours && in == topLevel, name == zoneDirective && in == zoneList:
 		return l.take(st, d)
-	case in == topLevel && (name == "http" || name == "stream"):
+	case in == topLevel && slices.Contains(zoneBlocks, name):
 		if st.end != '{' || len(st.words) > 1 {
 			return st.errorf(`%q must be followed by "{"`, name)
 		}

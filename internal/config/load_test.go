@@ -97,7 +97,7 @@ func TestEveryDirective(t *testing.T) {
 		ShmDir:        "/dev/shm/app", User: "www-data", Group: "staff", PidFile: dir + "/run/shdict.pid",
 		ErrorLogs: []ErrorLog{{dir + "/logs/error.log", "warn"}, {"stderr", "error"}},
 		Daemon:    true, Env: []string{"TZ", "MODE=production"},
-		ShutdownTimeout: 90 * time.Second, RlimitNofile: 65536,
+		ShutdownTimeout: 90 * time.Second, RlimitNofile: 65536, MaxBytesInFlight: 128 << 20,
 		Affinity: Affinity{Masks: [][]int{{0, 2}, {1, 3}}},
 		Files:    []File{{path, string(text)}},
 	})
@@ -113,6 +113,12 @@ func TestOpenRestyConfig(t *testing.T) {
 	equal(t, "files", len(c.Files), 4)
 	equal(t, "notices", c.Notices, []string{"skipped what only nginx uses: worker_priority, pcre_jit, thread_pool, " +
 		"events, types, lua_package_path, log_format, access_log, and more"})
+}
+
+func TestZonesOfAPISIXsLuaBlock(t *testing.T) {
+	c, err := parse("lua {\n lua_shared_dict prometheus-metrics 15m;\n}\nhttp { lua_shared_dict internal-status 10m; }")
+	must(t, err)
+	equal(t, "zones", zones(c), "prometheus-metrics=15m internal-status=10m")
 }
 
 func TestDebianConfig(t *testing.T) {

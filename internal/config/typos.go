@@ -21,7 +21,7 @@ var nginxOnly = []string{
 	"rtmp", "rtmp_auto_push", "rtmp_auto_push_reconnect", "rtmp_socket_dir", "wasm",
 }
 
-var topLevelNames = slices.Concat(slices.Sorted(maps.Keys(directives)), []string{"include", "http", "stream"}, nginxOnly)
+var topLevelNames = slices.Concat(slices.Sorted(maps.Keys(directives)), []string{"include"}, zoneBlocks, nginxOnly)
 
 // findTypo refuses a statement whose skipping could lose a zone or a setting.
 func findTypo(st *statement, in scope) error {

@@ -6,7 +6,6 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-	"time"
 )
 
 const digits = "0123456789"
@@ -63,31 +62,4 @@ func formatSize(n int64) string {
 		n, unit = n>>10, unit[1:]
 	}
 	return fmt.Sprintf("%d%c", n, unit[0])
-}
-
-const day = 24 * time.Hour
-
-var timeUnits = map[string]time.Duration{
-	"y": 365 * day, "M": 30 * day, "w": 7 * day, "d": day,
-	"h": time.Hour, "m": time.Minute, "s": time.Second, "": time.Second, "ms": time.Millisecond,
-}
-
-// ParseTime reads a time as nginx writes it: 30, 500ms or "1h 30m", the larger
-// units first.
-func ParseTime(s string) (time.Duration, error) {
-	var total time.Duration
-	previous := time.Duration(math.MaxInt64)
-	for rest := s; ; {
-		number, tail := cutNumber(rest)
-		rest = strings.TrimLeft(tail, "yMwdhms")
-		unit := timeUnits[tail[:len(tail)-len(rest)]]
-		n, err := strconv.ParseInt(number, 10, 64)
-		if err != nil || unit == 0 || unit >= previous || time.Duration(n) > (math.MaxInt64-total)/unit {
-			return 0, fmt.Errorf("invalid time %s (write whole numbers with units, such as 30s, 500ms or 1h30m)", quote(s))
-		}
-		total, previous = total+time.Duration(n)*unit, unit
-		if rest = strings.TrimLeft(rest, " "); rest == "" {
-			return total, nil
-		}
-	}
 }

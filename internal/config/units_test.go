@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"testing"
 	"time"
 )
@@ -23,16 +24,24 @@ func TestSizes(t *testing.T) {
 
 func TestTimes(t *testing.T) {
 	for text, want := range map[string]time.Duration{
-		"0": 0, "30": 30 * time.Second, "500ms": 500 * time.Millisecond, "1h 30m": 90 * time.Minute, "1m5": 65 * time.Second, "1M1w1d": 38 * day,
+		"30": 30 * time.Second, "010": 10 * time.Second, "500ms": 500 * time.Millisecond, "1h 30m": 90 * time.Minute, "1m5": 65 * time.Second,
+		"1M1w1d": 38 * 24 * time.Hour, "1.5": 1500 * time.Millisecond, "60s": time.Minute, "1.5h": 90 * time.Minute,
 	} {
-		got, err := ParseTime(text)
+		c, err := parse(fmt.Sprintf(`worker_shutdown_timeout "%s"; lua_shared_dict a 1m state=a "state_interval=%[1]s";`, text))
 		must(t, err)
-		equal(t, text, got, want)
+		equal(t, text, []time.Duration{c.ShutdownTimeout, c.Zones[0].StateInterval}, []time.Duration{want, want})
 	}
-	for _, text := range []string{"", "s", "-1s", "1s1m", "1m1m", "10sec", "1S", "300y"} {
-		_, err := ParseTime(text)
+	for _, text := range []string{"s", "-1s", "10sec", "1S", "300y"} {
+		_, err := parse(dogs + "worker_shutdown_timeout " + text + ";")
 		wantError(t, err, "invalid time")
 	}
+}
+
+func TestLeadingZerosAreDecimal(t *testing.T) {
+	c, err := parse("lua_shared_dict a 010m shards=010; worker_processes 010; worker_rlimit_nofile 010; max_bytes_in_flight 010; listen 010;")
+	must(t, err)
+	got := fmt.Sprint(c.Zones[0].Size>>20, c.Zones[0].Shards, c.Workers, c.RlimitNofile, c.MaxBytesInFlight, c.Listen)
+	equal(t, "numbers", got, "10 10 10 10 10 [{tcp4 0.0.0.0:10}]")
 }
 
 func TestAddresses(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"unicode"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/units"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -86,8 +87,8 @@ func (l *loader) zoneParameter(z *Zone, key, value string) (err error) {
 			return errors.New("state= names no file (write state=FILE)")
 		}
 	case "state_interval":
-		if z.StateInterval, err = ParseTime(value); err == nil && z.StateInterval == 0 {
-			return errors.New("state_interval= must be more than 0")
+		if z.StateInterval, err = units.ParseTime(value); err == nil && z.StateInterval < time.Millisecond {
+			return errors.New("state_interval= must be more than 0, and at least 1ms")
 		}
 	default:
 		if near := closest(key, zoneParameters); near != "" {

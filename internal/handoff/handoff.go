@@ -14,6 +14,9 @@ const (
 	Dir         = "SHDICT_DIR"
 	Zones       = "SHDICT_ZONES"
 
+	// MaxBytesInFlight is the directive max_bytes_in_flight, in bytes.
+	MaxBytesInFlight = "SHDICT_MAX_BYTES_IN_FLIGHT"
+
 	// ReadyFD is a pipe on which the worker writes the lines Starting and Ready.
 	ReadyFD = "SHDICT_READY_FD"
 	// MasterFD is a pipe that ends when the master does. While it has O_ASYNC,

@@ -39,14 +39,14 @@ func TestProgramThatUsesLibsystemd(t *testing.T) {
 }
 
 func TestShellWorkerGetsItsVariables(t *testing.T) {
-	s := newSite(t, dogs+`lua_shared_dict "two words" 8k; worker_processes 2; worker_command sh worker.sh; env GIVEN=new; env KEPT;`)
-	s.write("worker.sh", `echo "$SHDICT_WORKER_COUNT|$SHDICT_ZONES|$SHDICT_DIR|$LISTEN_FDS|$((LISTEN_PID - $$))|$GIVEN|$KEPT|$OTHER" >env.$SHDICT_WORKER_ID
+	s := newSite(t, dogs+`lua_shared_dict "two words" 8k; worker_processes 2; worker_command sh worker.sh; env GIVEN=new; env KEPT; max_bytes_in_flight 2k;`)
+	s.write("worker.sh", `echo "$SHDICT_WORKER_COUNT|$SHDICT_ZONES|$SHDICT_DIR|$LISTEN_FDS|$((LISTEN_PID - $$))|$GIVEN|$KEPT|$OTHER|$SHDICT_MAX_BYTES_IN_FLIGHT" >env.$SHDICT_WORKER_ID
 echo ready >&"$SHDICT_READY_FD"
 exec sleep 600`)
 	s.env = []string{"GIVEN=old", "KEPT=kept", "OTHER=inherited"}
 	s.start()
 	for _, name := range []string{"env.0", "env.1"} {
-		equal(t, name, s.read(name), "2|dogs/two words|"+s.zones+"|1|0|new|kept|inherited\n")
+		equal(t, name, s.read(name), "2|dogs/two words|"+s.zones+"|1|0|new|kept|inherited|2048\n")
 	}
 }
 

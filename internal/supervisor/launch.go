@@ -71,6 +71,9 @@ func (p *plan) environment() environ {
 	env[handoff.Dir] = p.dir
 	env[handoff.Zones] = strings.Join(names, handoff.ZoneSeparator)
 	env[handoff.WorkerCount] = strconv.Itoa(p.workers)
+	if p.MaxBytesInFlight != 0 {
+		env[handoff.MaxBytesInFlight] = strconv.FormatInt(p.MaxBytesInFlight, 10)
+	}
 	return env
 }
 

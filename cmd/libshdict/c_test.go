@@ -9,22 +9,42 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"testing"
 
 	"github.com/shdict/shdict/dict"
 )
 
-// runC compiles a program against the header, links it to the library and runs it.
-func runC(t *testing.T, dir, source string) string {
+// compile builds a program against the header, with more arguments for the compiler.
+func compile(t *testing.T, source string, args ...string) string {
 	t.Helper()
-	lib, work := library(t), t.TempDir()
+	work := t.TempDir()
 	check(t, os.WriteFile(filepath.Join(work, "main.c"), []byte(source), 0o600))
 	check(t, os.WriteFile(filepath.Join(work, "check.h"), []byte(fixture(t, "check.h")), 0o600))
-	cc := exec.Command("cc", "-std=c11", "-pedantic", "-Wall", "-Wextra", "-Werror", "-pthread",
-		"main.c", "-I", lib, "-L", lib, "-lshdict", "-Wl,-rpath,"+lib)
+	cc := exec.Command("cc", append([]string{"-std=c11", "-pedantic", "-Wall", "-Wextra", "-Werror", "-pthread",
+		"main.c", "-I", library(t)}, args...)...)
 	cc.Dir = work
 	output(t, cc)
-	return output(t, command(t, dir, filepath.Join(work, "a.out")))
+	return filepath.Join(work, "a.out")
+}
+
+// runC links a program to the library and runs it.
+func runC(t *testing.T, dir, source string) string {
+	t.Helper()
+	lib := library(t)
+	return output(t, command(t, dir, compile(t, source, "-L", lib, "-lshdict", "-Wl,-rpath,"+lib)))
+}
+
+func TestAHostThatReadsASignalfdLosesNoSignal(t *testing.T) {
+	t.Parallel()
+	z, dir := dogs(t)
+	for i := range 500 {
+		_, err := z.Set(strconv.Itoa(i), dict.Bool(true))
+		check(t, err)
+	}
+	host, lib := compile(t, fixture(t, "signals.c"), "-ldl"), filepath.Join(library(t), "libshdict.so")
+	output(t, command(t, dir, host, lib))
+	output(t, command(t, dir, host, lib, "late"))
 }
 
 func TestCAndGoMakeARoundTrip(t *testing.T) {

@@ -10,7 +10,8 @@
 #include "_cgo_export.h"
 #pragma GCC visibility pop
 
-#define ENTER(call) (host_forked ? SHDICT_FORKED : (call))
+#define ENTER(call) \
+    (host_forked ? SHDICT_FORKED : ((host_thread_bound ? (void)0 : host_bind_thread()), (call)))
 
 int shdict_abi(void) { return SHDICT_ABI; }
 

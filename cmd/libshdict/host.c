@@ -2,45 +2,24 @@
 
 /*
  * The Go runtime starts as if the process were its own. This file gives the
- * host back what the runtime takes.
+ * host back what the runtime takes, and signals.c does so for signals.
  */
 #include <pthread.h>
-#include <signal.h>
 #include <sys/resource.h>
 
 #include "private.h"
 
 int host_forked;
 
-static sigset_t host_mask;
-static struct sigaction host_sigpipe;
 static struct rlimit host_files;
 
 static void after_fork(void) { host_forked = 1; }
 
-/*
- * Go's threads keep the signal mask that the runtime started under. With every
- * signal blocked in them, the kernel can deliver only to the host's threads:
- * nginx relies on a signal to interrupt its event loop.
- *
- * A constructor with a priority runs before the runtime's, which has none.
- */
+/* A constructor with a priority runs before the runtime's, which has none. */
 __attribute__((constructor(101))) static void before_runtime(void)
 {
-    sigset_t all;
-
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &host_mask);
-    sigaction(SIGPIPE, NULL, &host_sigpipe);
     getrlimit(RLIMIT_NOFILE, &host_files);
     pthread_atfork(NULL, NULL, after_fork);
-}
-
-/* This one runs after the runtime's, whose object the linker is given first. */
-__attribute__((constructor)) static void after_runtime(void)
-{
-    sigaction(SIGPIPE, &host_sigpipe, NULL);
-    pthread_sigmask(SIG_SETMASK, &host_mask, NULL);
 }
 
 /*

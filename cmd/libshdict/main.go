@@ -7,6 +7,7 @@
 // function here, which views the caller's memory in place and calls the zone.
 package main
 
+// #cgo LDFLAGS: -Wl,--wrap=pthread_create
 // #include "private.h"
 import "C"
 
@@ -18,6 +19,11 @@ import (
 )
 
 func init() { C.host_restore_file_limit() }
+
+// goBindThread has no work of its own: see host_bind_thread.
+//
+//export goBindThread
+func goBindThread() {}
 
 //export goLimitThreads
 func goLimitThreads(n C.int) C.int {

@@ -16,6 +16,12 @@ typedef const shdict_options const_options;
 /* Set in the child of a fork, where Go code must never run. */
 extern int host_forked;
 
+/* Set once the calling thread has been through host_bind_thread. */
+extern _Thread_local char host_thread_bound __attribute__((tls_model("initial-exec")));
+
+/* Makes a thread's first call into Go, and keeps that from changing its signal mask. */
+void host_bind_thread(void);
+
 void host_restore_file_limit(void);
 
 /* $SHDICT_DIR as it is now, or NULL. */

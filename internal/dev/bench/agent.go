@@ -34,6 +34,7 @@ type job struct {
 	Timed      bool // mix: time each call
 	TTL        int  // in ms
 	Rivals     int  // loop: how many other processes call the same keys
+	PID        int  // of the agent to kill
 	Seed       uint32
 	Start, End int64         // by now()
 	Span       time.Duration // of a task that has no Start

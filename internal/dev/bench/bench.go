@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/internal/segment"
@@ -23,6 +24,16 @@ func now() int64 { return region.Nanotime() }
 
 func spinUntil(t int64) {
 	for now() < t {
+	}
+}
+
+// patience only ends a hang.
+const patience = time.Minute
+
+// await polls until a condition holds.
+func await(what string, ok func() bool) {
+	for deadline := time.Now().Add(patience); !ok(); time.Sleep(5 * time.Millisecond) {
+		expect(time.Now().Before(deadline), "waited %s for %s", patience, what)
 	}
 }
 
@@ -168,7 +179,12 @@ var (
 
 	settings = []setting{plain, scaled, lazy} // for -zones
 	tabled   = []setting{plain, scaled}       // without that flag
+	modes    = []setting{plain, lazy}         // whose hit ratios and densities are compared
 )
+
+func indexOf(list []setting, id string) int {
+	return slices.IndexFunc(list, func(s setting) bool { return s.id == id })
+}
 
 // zone creates a zone that lasts as long as the current scope.
 func (b *bench) zone(s setting, size int) *shm.Zone {

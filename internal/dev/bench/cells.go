@@ -127,9 +127,10 @@ type grid map[point][]float64
 
 func (g grid) rate(p point) float64 { return median(g[p]) }
 
-// ratio returns p's rate as a multiple of nginx's.
+// ratio returns p's rate as a multiple of nginx's. Each round gives a ratio of
+// its own, since the machine may change between one round and the next.
 func (g grid) ratio(p point) float64 {
-	return g.rate(p) / g.rate(point{native.id, fromLua, p.procs, p.op, p.keys})
+	return median(quotients(g[p], g[point{native.id, fromLua, p.procs, p.op, p.keys}]))
 }
 
 // race measures the cells with each chosen number of processes. The contenders

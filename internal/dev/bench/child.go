@@ -8,6 +8,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/pprof"
+	"sync/atomic"
 
 	"github.com/shdict/shdict/shm"
 )
@@ -23,6 +24,10 @@ type child struct {
 	stores map[string]store
 	cursor map[string]int // by store: the next key to insert
 	trace  []int32        // of the Zipf mix
+
+	returned atomic.Int64 // calls of the goroutines that park has left
+	handles  []*shm.Zone  // only kept open
+	heap     []byte       // only kept in use
 }
 
 var tasks = map[string]func(*child, job) result{
@@ -30,8 +35,10 @@ var tasks = map[string]func(*child, job) result{
 	"load": (*child).load, "mix": (*child).mix,
 	"fit": (*child).fit, "churn": (*child).churn, "live": (*child).live,
 	"clear": (*child).clear, "list": (*child).list, "probe": (*child).probe, "chore": (*child).chore,
-	"confine": (*child).confine, "swarm": (*child).swarm,
-	"hog": (*child).hog, "lock": (*child).lock, "await": (*child).await,
+	"confine": (*child).confine, "swarm": (*child).swarm, "sleep": (*child).sleep, "listen": (*child).listen,
+	"grow": (*child).grow, "hog": (*child).hog, "lock": (*child).lock, "killWriter": (*child).killWriter, "killLocker": (*child).killLocker,
+	"park": (*child).park, "usage": (*child).usage, "threads": (*child).threads, "pace": (*child).pace, "sweep": (*child).sweep,
+	"attach": (*child).attach, "stats": (*child).stats, "copy": (*child).copyLarge, "scribble": (*child).scribble, "loads": (*child).loads,
 }
 
 // serve does jobs until the parent goes.

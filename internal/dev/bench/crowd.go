@@ -3,7 +3,6 @@
 package main
 
 import (
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -34,10 +33,14 @@ func busySection(b *bench) {
 		if cases[i].writes == probed {
 			tail = under(time.Millisecond, quantile(0.9999))
 		}
+		if i == 0 {
+			b.say("Beside a process in which 16 goroutines write and allocate without pause, a read takes %s at the 99th percentile,\n"+
+				"and %s at the 99.99th, where the kernel has displaced the lock's holder or the reader.", duration(quantile(0.99)), duration(quantile(0.9999)))
+		}
 		t.add(cases[i].label, figure(medianOf(runs, func(w watch) float64 { return 1e3 * float64(w.chore.Count) / w.took() })),
 			duration(quantile(0.5)), duration(quantile(0.99)), tail, duration(medianOf(runs, watch.worst)))
 	}
-	b.show(t)
+	b.note("%s", t)
 }
 
 // inGoroutines repeats step in each of n goroutines for a span of time.
@@ -75,18 +78,18 @@ func bustle(z *shm.Zone, span time.Duration) int64 {
 	return writes.Load()
 }
 
-// swarm counts the threads that Keys goroutines, all writing, leave behind. The
-// runtime ends none, so that is the most there were.
+// swarm counts the threads that Keys goroutines, all writing, leave behind.
 func (c *child) swarm(j job) result {
 	z, v := c.zone(j), value(valueSize, 'a')
 	inGoroutines(j.Keys, j.Span, func(_, _ int) { must(z.Set("swarm", v)) })
-	return result{Count: int64(len(must(os.ReadDir("/proc/self/task"))))}
+	return c.threads(j)
 }
 
 func crowdSection(b *bench) {
 	const many = 8
 	t := newTable(2, "zone", "call", "2 processes", "8 processes", "ratio (floor: 70%)", "slowest one's share (even: 12.5%, floor: half that)")
 	field := b.field(many, 10*mib)
+	var kept []float64
 	for _, op := range []string{"get", "set"} {
 		j := job{Task: "loop", Op: op, Keys: 1000, Size: valueSize}
 		for _, c := range field {
@@ -100,18 +103,19 @@ func crowdSection(b *bench) {
 			two, eight, share := medianOf(runs[2*i], rate), medianOf(runs[2*i+1], rate), medianOf(runs[2*i+1], slowestShare)
 			row := []string{c.label, op, figure(two), figure(eight), percent(eight / two), percent(share)}
 			if c.id != native.id {
+				kept = append(kept, eight/two)
 				row[4], row[5] = judged(row[4], eight/two >= 0.7), judged(row[5], share >= 0.5/many)
 			}
 			t.add(row...)
 		}
 	}
-	b.say("Millions of calls a second on 1,000 keys, all processes together:")
-	b.show(t)
+	b.say("Eight processes on %d cores make %s to %s of the calls that two make.", len(cores()), percent(slices.Min(kept)), percent(slices.Max(kept)))
+	b.note("Millions of calls a second on 1,000 keys, all processes together:\n\n%s", t)
 
 	pair, j := field[1].agents[:2], job{Task: "swarm", Zone: field[1].zone, Keys: b.scale(10_000), Span: 5 * b.span}
 	pair[1].send(j)
 	threads := max(pair[0].do(j).Count, pair[1].receive().Count)
-	b.say("Two processes with %s goroutines each, all writing one key, use at most %d threads each (under 100: %s).", count(j.Keys), threads, verdict(threads < 100))
+	b.note("Two processes with %s goroutines each, all writing one key, use at most %d threads each (under 100: %s).", count(j.Keys), threads, verdict(threads < 100))
 }
 
 func slowestShare(results []result) float64 {

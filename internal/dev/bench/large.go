@@ -39,11 +39,11 @@ func largeSection(b *bench) {
 		rows = append(rows, row)
 		t.add(slices.Concat([]string{count(keys)}, each(row, duration))...)
 	}
-	b.say("Time per call in a default zone of %s:", segment.Size(int64(size)))
-	b.show(t)
 	first, last := rows[0], rows[len(rows)-1]
 	growth := max(last[2]/first[2], last[3]/first[3])
-	b.say("From the first row to the last, a get grows by the time of %.1f reads of memory and a set by %.1f.\n"+
+	b.say("A get takes %s among 1,000 keys and %s among %s, where one random read of memory takes %s.", duration(first[0]), duration(last[0]), count(loaded), duration(last[4]))
+	b.note("Time per call in a default zone of %s:\n\n%s", segment.Size(int64(size)), t)
+	b.note("From the first row to the last, a get grows by the time of %.1f reads of memory and a set by %.1f.\n"+
 		"On keys that stay in the cache, a call takes at most %s as long (growth only by cache misses, taken as under 1.5×: %s).",
 		(last[0]-first[0])/last[4], (last[1]-first[1])/last[4], times(growth), verdict(growth < 1.5))
 }

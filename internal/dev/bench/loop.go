@@ -6,9 +6,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-	"math"
-	"math/rand/v2"
-	"slices"
 	"strconv"
 	"time"
 
@@ -17,7 +14,8 @@ import (
 
 const (
 	valueSize = 64
-	batch     = 256 // calls between two looks at the clock
+	batch     = 256         // calls between two looks at the clock
+	mostKeys  = 100_000_000 // that a keyBuffer tells apart
 )
 
 // keyBuffer holds one key of 16 bytes at a time.
@@ -57,24 +55,6 @@ func (s *sequence) next(n int) int {
 	x ^= x << 5
 	*s = x
 	return int(uint64(x>>1) * uint64(n) >> 31)
-}
-
-// zipf returns a trace over n keys in which the k-th most popular has the
-// weight 1/k^s. The standard library's generator cannot do s <= 1.
-func zipf(n int, s float64, length int) []int32 {
-	sums, total := make([]float64, n), 0.0
-	for k := range sums {
-		total += math.Pow(float64(k+1), -s)
-		sums[k] = total
-	}
-	random := rand.New(rand.NewPCG(1, 1))
-	keyOf := random.Perm(n) // so that popular keys are not neighbours in memory
-	trace := make([]int32, length)
-	for i := range trace {
-		rank, _ := slices.BinarySearch(sums, random.Float64()*total)
-		trace[i] = int32(keyOf[rank])
-	}
-	return trace
 }
 
 // variety is the number of values that a job has, of 20 to 500 bytes where

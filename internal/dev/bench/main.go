@@ -1,6 +1,6 @@
 //go:build linux
 
-// Bench measures shdict beside nginx, Redis and fastcache, prints the results
+// Bench measures shdict beside nginx, otter, fastcache and Redis, prints the results
 // as Markdown, and with -write puts them into docs/performance.md.
 //
 // The parent measures little itself. It sends jobs to agents: copies of this
@@ -37,10 +37,11 @@ var sections = []section{
 	{"everyday", "Everyday work, as times nginx's rate", everydaySection},
 	{"ratio", "Hits that change no length, as times nginx's rate", ratioSection},
 	{"lua", "The Lua module beside the native dict", luaSection},
-	{"mixes", "Mixes beside Redis and fastcache", mixesSection},
+	{"mixes", "Mixes beside otter, fastcache and Redis", mixesSection},
+	{"http", "HTTP on loopback", httpSection},
 	{"fit", "Entries in 10m", fitSection},
 	{"churn", "Live data over a long churn", churnSection},
-	{"hits", "Hit ratio of the lazy LRU", hitsSection},
+	{"hits", "Hit ratios beside otter", hitsSection},
 	{"large", "Ten million keys", largeSection},
 	{"stall", "Waits during long calls", stallSection},
 	{"busy", "Waits beside a busy process", busySection},
@@ -48,11 +49,12 @@ var sections = []section{
 	{"resize", "The pause of a resize", resizeSection},
 	{"takeover", "Takeover from a killed holder", takeoverSection},
 	{"wake", "Wake-up from process to process", wakeSection},
+	{"costs", "Costs that must not grow with waiters, keys or handles", costsSection},
 	{"revision", "The working tree beside a git revision", revisionSection},
 }
 
 // unpublished names the sections that are for developers only.
-var unpublished = []string{"revision"}
+var unpublished = []string{"costs", "revision"}
 
 func main() {
 	log.SetFlags(0)
@@ -91,8 +93,8 @@ func run(o options) error {
 			return err
 		}
 	}
-	machine := hardware()
-	fmt.Println(machine)
+	latencies := coreLatencies()
+	fmt.Println(hardware(latencies))
 	var failed []string
 	for _, s := range sections {
 		// The comparison with a revision takes minutes, and has to be asked for.
@@ -103,14 +105,17 @@ func run(o options) error {
 		b, start := &bench{options: o, undo: &undo}, time.Now()
 		err := b.perform(s.run)
 		fmt.Print(b.out.String())
+		// A virtual machine's cores move, so the latency is taken again and again.
+		latest := coreLatencies()
+		latencies = append(latencies, latest...)
 		if err == nil && o.write && !slices.Contains(unpublished, s.name) {
-			err = publish(o.page, map[string]string{"hardware": machine, s.name: b.manual.String()}, b.chart)
+			err = publish(o.page, map[string]string{"hardware": hardware(latencies), s.name: b.manual.String()}, b.chart)
 		}
 		if err != nil {
 			log.Printf("FAILED: %v", err)
 			failed = append(failed, s.name)
 		}
-		log.Printf("(%.0f s)", time.Since(start).Seconds())
+		log.Printf("(%.0f s; core to core: %s)", time.Since(start).Seconds(), between(latest, duration))
 	}
 	if failed != nil {
 		return fmt.Errorf("failed: %s", strings.Join(failed, ", "))

@@ -7,36 +7,46 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/shm"
 )
 
 func fitSection(b *bench) {
 	const size = 10 * mib
-	sizes := []int{8, 64, 200, 1000, 2100, 5000}
-	var (
-		dicts  []string
-		ratios []float64
-		file   os.FileInfo
-	)
-	for range sizes {
-		dicts = append(dicts, b.name())
+	sizes, head := []int{8, 64, 200, 1000, 2100, 5000}, []string{"bytes in a value"}
+	var dicts []string
+	for _, n := range sizes {
+		dicts, head = append(dicts, b.name()), append(head, count(n))
 	}
 	worker, caller := b.nginx(1, size, dicts...)[0], b.children(1)[0]
-	t := newTable(0, "value, bytes", "nginx", "shdict", "ratio", "floor", "verdict")
+	t := newTable(1, slices.Concat(head, []string{"times nginx"}, targetHead)...)
+	format := func(n float64) string { return count(int(n)) }
+	var peer []float64
 	for i, n := range sizes {
-		z := b.zone(plain, size)
-		peer := worker.do(job{Task: "fit", Zone: dicts[i], Size: n}).Count
-		ours := caller.do(job{Task: "fit", Zone: z.Name(), Size: n}).Count
-		expect(must(z.Stats()).Entries == ours, "the zone lacks some of its %d entries", ours)
-		ratios = append(ratios, float64(ours)/float64(peer))
-		t.add(count(n), count(peer), count(ours), times(ratios[i]), "1.3×", verdict(ratios[i] >= 1.3))
-		file = must(os.Stat(segment.Path(b.dir, z.Name())))
+		peer = append(peer, float64(worker.do(job{Task: "fit", Zone: dicts[i], Size: n}).Count))
 	}
-	t.add("mean", "", "", times(geomean(ratios)), "1.6×", verdict(geomean(ratios) >= 1.6))
+	t.add(append([]string{native.label}, each(peer, format)...)...)
+	entries := map[string][]float64{}
+	for _, s := range modes {
+		for _, n := range sizes {
+			z := b.zone(s, size)
+			ours := caller.do(job{Task: "fit", Zone: z.Name(), Size: n}).Count
+			expect(must(z.Stats()).Entries == ours, "the zone lacks some of its %d entries", ours)
+			entries[s.id] = append(entries[s.id], float64(ours))
+		}
+		ratios := quotients(entries[s.id], peer)
+		t.add(slices.Concat([]string{s.label}, each(entries[s.id], format), []string{times(geomean(ratios))}, target{1.6, 1.3}.judge(ratios))...)
+	}
 	b.show(t)
-	b.say("The zone's file is %s longer than the 10 MiB declared, for its header and control block.", segment.Size(file.Size()-size))
+	if entries["s3fifo"] != nil {
+		worst := slices.Min(quotients(entries["s3fifo"], entries[lazy.id]))
+		b.note("At worst `lru=s3fifo` holds %s of what `lru=lazy` does (target: 97%%): %s.", percent(worst), verdict(worst >= 0.97))
+	}
+	file := must(os.Stat(segment.Path(b.dir, b.zone(plain, size).Name())))
+	b.say("A default zone's file is %s longer than the 10 MiB declared, for its header and control block.", segment.Size(file.Size()-size))
 }
 
 // fit counts the entries that go into an empty zone.
@@ -64,6 +74,7 @@ func churnSection(b *bench) {
 	}
 	t := newTable(1, append(head, "lowest", "writes refused", "last within a point of the first")...)
 	writes := 0
+	var shares []string
 	for _, c := range b.field(1, size) {
 		var means, all []float64
 		j, refused := job{Zone: c.zone}, int64(0)
@@ -91,10 +102,12 @@ func churnSection(b *bench) {
 			row = append(row, verdict(means[len(means)-1] >= means[0]-0.01))
 		}
 		t.add(row...)
+		shares = append(shares, fmt.Sprintf("%s %s (%s writes refused)", c.label, percent(means[len(means)-1]), count(refused)))
 		writes = j.First + j.Keys
 	}
-	b.say("Bytes of live keys and values as a share of a zone of %dm, over %s writes:", size/mib, count(writes))
-	b.show(t)
+	b.say("After %s writes of values whose mean size drifts between %d and %s bytes, live keys and values fill this share of %dm:\n%s.",
+		count(writes), slices.Min(drift), count(slices.Max(drift)), size/mib, strings.Join(shares, "; "))
+	b.note("%s", t)
 }
 
 // churn writes new keys, with values of a half to one and a half times Size, and
@@ -114,43 +127,13 @@ func (c *child) churn(j job) (r result) {
 	return r
 }
 
-// live counts the bytes of live keys and values.
-func (c *child) live(j job) (r result) {
-	for e, err := range c.zone(j).Scan("") {
+func (c *child) live(j job) result { return result{Count: liveBytes(c.zone(j))} }
+
+// liveBytes counts the bytes of live keys and values.
+func liveBytes(z *shm.Zone) (n int64) {
+	for e, err := range z.Scan("") {
 		check(err)
-		r.Count += int64(len(e.Key) + len(e.Value.String()))
+		n += int64(len(e.Key) + len(e.Value.String()))
 	}
-	return r
-}
-
-func hitsSection(b *bench) {
-	keys, requests := b.scale(1e6), b.scale(3e6)
-	t := newTable(0, "Zipf exponent", "zone", "exact", lazy.label, scaled.label, "within a point, or better")
-	for _, s := range []float64{0.7, 0.9, 0.99, 1.2} {
-		trace := zipf(keys, s, requests)
-		for _, size := range []int{b.scale(2 * mib), b.scale(8 * mib)} {
-			var ratios []float64
-			for _, setting := range []setting{plain, lazy, scaled} {
-				b.undo.scope(func() { ratios = append(ratios, hitRatio(zoneStore{b.zone(setting, size)}, trace)) })
-			}
-			t.add(slices.Concat([]string{fmt.Sprint(s), segment.Size(int64(size))}, each(ratios, percent),
-				[]string{verdict(slices.Min(ratios) >= ratios[0]-0.01)})...)
-		}
-	}
-	b.say("Hits among %s requests for %s keys:", count(requests-requests/3), count(keys))
-	b.show(t)
-}
-
-// hitRatio stores each key that it misses. The first third only warms the cache.
-func hitRatio(s store, trace []int32) float64 {
-	var k keyBuffer
-	v, warm, hits := make([]byte, valueSize), len(trace)/3, 0
-	for i, n := range trace {
-		if key := k.set(int(n)); s.get(key, v) < 0 {
-			s.set(key, v, 0)
-		} else if i >= warm {
-			hits++
-		}
-	}
-	return float64(hits) / float64(len(trace)-warm)
+	return n
 }

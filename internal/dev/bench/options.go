@@ -26,6 +26,8 @@ type options struct {
 	span          time.Duration
 	profile, page string
 	lib, rev      string
+	trace         string
+	entries       []int
 	given         map[string]bool // the names of the flags that were given
 }
 
@@ -41,7 +43,10 @@ func parse(args []string) (options, error) {
 	for _, s := range settings {
 		zones = append(zones, s.id)
 	}
-	for _, c := range everyday {
+	for _, c := range slices.Concat(everyday, mixes) {
+		o.ops = append(o.ops, c.id)
+	}
+	for _, c := range costs {
 		o.ops = append(o.ops, c.id)
 	}
 	f := flag.NewFlagSet("bench", flag.ContinueOnError)
@@ -56,15 +61,17 @@ func parse(args []string) (options, error) {
 	f.BoolVar(&o.write, "write", false, "put the sections that ran into the page")
 	f.StringVar(&o.page, "page", defaultPage, "the `file` for -write; the chart goes beside it")
 	f.StringVar(&o.lib, "lib", "", "the `folder` of shdict.lua (default: run make lib)")
-	f.StringVar(&o.rev, "rev", release, "the git `revision` to compare the working tree with")
+	f.StringVar(&o.rev, "rev", release, "revision, costs, takeover: the git `revision` to compare the working tree with")
+	f.StringVar(&o.trace, "trace", "", "run only hits, on this `file` of one key a line")
 	f.StringVar(&o.profile, "cpuprofile", "", "write a profile of the working tree's timed Go loops to `file`")
 	f.IntVar(&o.rounds, "rounds", 5, "how many runs a figure is the median of (long runs: at most 3)")
 	f.DurationVar(&o.span, "time", 200*time.Millisecond, "the length of one run")
-	f.Func("ops", "the cells to run: a `list` of "+strings.Join(o.ops, ","), listFlag(&o.ops, oneOf(o.ops, o.ops)))
+	f.Func("ops", "everyday, ratio, lua, revision, mixes, costs: the cells to run, a `list` of "+strings.Join(o.ops, ","), listFlag(&o.ops, oneOf(o.ops, o.ops)))
 	f.Func("from", "everyday, revision: a `list` of "+strings.Join(o.from, ","), listFlag(&o.from, oneOf(o.from, o.from)))
 	f.Func("zones", "the settings to run: a `list` of "+strings.Join(zones, ","), listFlag(&o.zones, oneOf(zones, settings)))
-	f.Func("keys", "ratio, lua, revision: a `list` of key counts for "+strings.Join(quickOps, ","), listFlag(&o.keys, upTo(4e6)))
-	f.Func("procs", "everyday, ratio, lua, revision: a `list` of process counts", listFlag(&o.procs, upTo(256)))
+	f.Func("keys", "ratio, lua, revision: a `list` of key counts for "+strings.Join(quickOps, ","), listFlag(&o.keys, within(1, 4e6)))
+	f.Func("procs", "everyday, ratio, lua, revision: a `list` of process counts", listFlag(&o.procs, within(1, 256)))
+	f.Func("entries", "hits: a `list` of cache sizes (for -trace: 1%, 5% and 20% of its keys)", listFlag(&o.entries, within(fewestEntries, 1e7)))
 	if err := f.Parse(args); err != nil {
 		if errors.Is(err, flag.ErrHelp) {
 			f.SetOutput(os.Stdout)
@@ -77,6 +84,9 @@ func parse(args []string) (options, error) {
 		o.given[g.Name] = true
 		standard = standard && slices.Contains([]string{"run", "write", "page", "lib"}, g.Name)
 	})
+	if o.trace != "" {
+		o.run = regexp.MustCompile("^hits$")
+	}
 	if o.quick {
 		if !o.given["rounds"] {
 			o.rounds = 1
@@ -126,11 +136,11 @@ func oneOf[T any](words []string, values []T) func(string) (T, error) {
 	}
 }
 
-func upTo(limit int) func(string) (int, error) {
+func within(least, most int) func(string) (int, error) {
 	return func(s string) (int, error) {
 		n, err := strconv.Atoi(s)
-		if err != nil || n < 1 || n > limit {
-			return 0, fmt.Errorf("%q is not a number from 1 to %d", s, limit)
+		if err != nil || n < least || n > most {
+			return 0, fmt.Errorf("%q is not a number from %d to %d", s, least, most)
 		}
 		return n, nil
 	}

@@ -47,7 +47,7 @@ func replaceBlock(page, name, block string) (string, error) {
 	if !ok {
 		return "", fmt.Errorf("no %s followed by %s", begin, end)
 	}
-	return before + begin + "\n\n" + strings.TrimSpace(block) + "\n\n" + end + after, nil
+	return before + begin + "\n" + strings.TrimSpace(block) + "\n" + end + after, nil
 }
 
 // checkPage finds a missing block before minutes are spent on its figures.
@@ -65,7 +65,7 @@ func checkPage(path string) error {
 }
 
 // hardware describes the machine and the peers.
-func hardware() string {
+func hardware(latencies []float64) string {
 	find := func(text []byte, pattern string) string {
 		if m := regexp.MustCompile(pattern).FindSubmatch(text); m != nil {
 			return string(m[1])
@@ -87,9 +87,10 @@ func hardware() string {
 	if file("/proc/cpuinfo", `\b(hypervisor)\b`) == "hypervisor" {
 		kind = "virtual cores"
 	}
-	return fmt.Sprintf("Measured on %s: %s, %d %s, %.0f GiB; Linux %s on %s, huge pages for shared memory: %s; %s, nginx %s, Redis %s.",
+	return fmt.Sprintf("Measured on %s: %s, %d %s, %.0f GiB; Linux %s on %s, huge pages for shared memory: %s; %s, nginx %s, Redis %s.\n"+
+		"Time for a cache line to pass from one core to another: %s.",
 		time.Now().Format(time.DateOnly), file("/proc/cpuinfo", `model name\s*: (.*)`), runtime.NumCPU(), kind, kib/mib,
 		file("/proc/sys/kernel/osrelease", `(\d+\.\d+)`), runtime.GOARCH,
 		file("/sys/kernel/mm/transparent_hugepage/shmem_enabled", `\[(\w+)\]`),
-		runtime.Version(), version(nginx, `nginx/(\S+)`), version("redis-server", `v=(\S+)`))
+		runtime.Version(), version(nginx, `nginx/(\S+)`), version("redis-server", `v=(\S+)`), between(latencies, duration))
 }

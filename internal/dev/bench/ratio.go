@@ -95,7 +95,7 @@ func (b *bench) report(g grid, from string) {
 				rates.add(slices.Concat(who, each(speeds, figure))...)
 				if s.id != native.id {
 					ratios.add(slices.Concat(who, each(r, times), []string{times(geomean(r))}, quickTarget(p).judge(r))...)
-					row = append(row, fmt.Sprintf("%s (%s to %s)", times(geomean(r)), figure(slices.Min(r)), figure(slices.Max(r))))
+					row = append(row, fmt.Sprintf("%s (%s)", times(geomean(r)), between(r, figure)))
 				}
 			}
 			if s.id != native.id {

@@ -5,6 +5,7 @@ package main
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -106,6 +107,14 @@ func each(xs []float64, format func(float64) string) (cells []string) {
 		cells = append(cells, format(x))
 	}
 	return cells
+}
+
+// between prints the range of xs.
+func between(xs []float64, format func(float64) string) string {
+	if len(xs) == 0 {
+		return "not measured"
+	}
+	return strings.Join(slices.Compact([]string{format(slices.Min(xs)), format(slices.Max(xs))}), " to ")
 }
 
 // figure prints three significant digits.

@@ -41,6 +41,15 @@ func (b *bench) checkOut() revision {
 	return r
 }
 
+// builds returns the agents' programs for a section that shows before and after
+// when -rev is given. The working tree is the last.
+func (b *bench) builds() (names, programs []string) {
+	if b.given["rev"] {
+		names, programs = []string{b.rev}, []string{b.checkOut().program}
+	}
+	return append(names, "working tree"), append(programs, self)
+}
+
 // extract makes tree in one step, so that an interrupted run leaves no half of it.
 func extract(commit, tree string) {
 	check(os.MkdirAll(filepath.Dir(tree), 0o755))
@@ -95,11 +104,7 @@ func revisionSection(b *bench) {
 				var quick, daily []float64
 				for _, c := range cells {
 					was, is := c.at(s, from+before, procs), c.at(s, from+after, procs)
-					var ratios []float64
-					for round, rate := range g[is] {
-						ratios = append(ratios, rate/g[was][round])
-					}
-					slices.Sort(ratios)
+					ratios := slices.Sorted(slices.Values(quotients(g[is], g[was])))
 					quarter := len(ratios) / 4
 					t.add(s.label, from, fmt.Sprint(procs), c.id, count(c.Keys), duration(1e3/g.rate(was)), duration(1e3/g.rate(is)),
 						times(median(ratios)), figure(ratios[quarter])+" to "+figure(ratios[len(ratios)-1-quarter]))

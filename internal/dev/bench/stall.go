@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/shm"
@@ -123,25 +123,17 @@ func (b *bench) apart() []*agent {
 
 // confine binds the process to one of the cores that it may use.
 func (c *child) confine(j job) result {
-	var allowed, one unix.CPUSet
-	check(unix.SchedGetaffinity(0, &allowed))
-	for cpu, skip := 0, j.First%allowed.Count(); skip >= 0; cpu++ {
-		if allowed.IsSet(cpu) {
-			one.Zero()
-			one.Set(cpu)
-			skip--
-		}
-	}
+	ids := cores()
 	runtime.GOMAXPROCS(1) // as it would be, had the process started so
 	for _, thread := range must(os.ReadDir("/proc/self/task")) {
-		check(unix.SchedSetaffinity(must(strconv.Atoi(thread.Name())), &one))
+		bind(must(strconv.Atoi(thread.Name())), ids[j.First%len(ids)])
 	}
 	return result{}
 }
 
 // stalls run in this order, each on what the one before has left.
 var stalls = []struct{ label, setUp, op string }{
-	{"nothing; its own longest pause", "fill", "idle"},
+	{"", "fill", "idle"},
 	{"`GetKeys(0)`", "", "get_keys"},
 	{"`FlushAll`", "", "flush_all"},
 	{"`FlushExpired(0)`", "", "flush_expired"},
@@ -165,24 +157,27 @@ func stallSection(b *bench) {
 		}
 		return watches
 	})
-	t := newTable(1, "the first process does", "nginx: wait", "shdict: wait", "with a core each", "nginx: call", "shdict: call")
+	t := newTable(1, "the call", "nginx: others wait", "shdict: others wait", aside("with a core each"), "nginx: it takes", "shdict: it takes")
+	var pause string
 	for row, s := range stalls {
 		of := func(i int, figure func(watch) float64) float64 {
 			return medianOf(runs[i], func(w []watch) float64 { return figure(w[row]) })
 		}
 		if s.op == "idle" {
-			t.add(s.label, "", duration(of(1, watch.stopped)), duration(of(2, watch.stopped)))
+			pause = duration(of(1, watch.stopped))
 			continue
 		}
 		t.add(s.label, duration(of(0, watch.worst)), under(time.Millisecond, of(1, watch.worst)), under(time.Millisecond, of(2, watch.worst)),
 			duration(of(0, watch.took)), duration(of(1, watch.took)))
 	}
-	b.say("The second process's worst wait (target: 1 ms), and the length of the call itself, on %s keys or a list of as many elements:", count(n))
+	b.say("The longest wait of another process during a call on %s keys, or on a list of as many elements. The machine itself\n"+
+		"stopped an idle process for up to %s, which shows as a wait too.%s", count(n), pause, aside(" The target is 1 ms."))
 	b.show(t)
 }
 
 func resizeSection(b *bench) {
 	t := newTable(1, "change", "entries", "from", "to", "pause of another process", "`Resize` takes")
+	var pauses []string
 	for _, n := range []int{b.scale(1e4), b.scale(1e5), b.scale(1e6)} {
 		b.undo.scope(func() {
 			size := (n*200/mib + 1) * mib
@@ -198,11 +193,13 @@ func resizeSection(b *bench) {
 					expect(stats.Entries == int64(n) && stats.Capacity == int64(j.Size), "%d entries in %d bytes", stats.Entries, stats.Capacity)
 				}
 			}
+			pauses = append(pauses, fmt.Sprintf("%s for %s entries", duration(medianOf(slices.Concat(runs...), watch.worst)), count(n)))
 			for i, label := range []string{"larger", "to " + scaled.label, "smaller, and back to default"} {
 				t.add(label, count(n), fmt.Sprint(steps[(i+2)%3].Size/mib, "m"), fmt.Sprint(steps[i].Size/mib, "m"),
 					duration(medianOf(runs[i], watch.worst)), duration(medianOf(runs[i], watch.took)))
 			}
 		})
 	}
-	b.show(t)
+	b.say("A resize of a default zone pauses other processes while it copies: %s.", strings.Join(pauses, ", "))
+	b.note("%s", t)
 }

@@ -30,6 +30,24 @@ func geomean(xs []float64) float64 {
 	return math.Exp(sum / float64(len(xs)))
 }
 
+// quotients divides each of xs by its counterpart in ys.
+func quotients(xs, ys []float64) (qs []float64) {
+	for i, x := range xs {
+		qs = append(qs, x/ys[i])
+	}
+	return qs
+}
+
+func columnMeans(rows [][]float64) []float64 {
+	means := make([]float64, len(rows[0]))
+	for _, row := range rows {
+		for i, x := range row {
+			means[i] += x / float64(len(rows))
+		}
+	}
+	return means
+}
+
 // A histogram counts times in ns. Each power of two has 64 buckets, so a time
 // is read back at most 1.6% too high, and never too low.
 type histogram []int64

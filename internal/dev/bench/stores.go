@@ -3,6 +3,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"net"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/VictoriaMetrics/fastcache"
+	"github.com/maypok86/otter/v2"
 	"github.com/redis/go-redis/v9"
 
 	"github.com/shdict/shdict/dict"
@@ -37,6 +39,7 @@ type queue interface {
 const (
 	redisAt     = "redis:"     // the socket
 	fastcacheOf = "fastcache:" // the size
+	otterOf     = "otter:"     // the number of entries
 )
 
 func (c *child) store(j job) store {
@@ -47,6 +50,8 @@ func (c *child) store(j job) store {
 		c.stores[j.Zone] = dialRedis(socket)
 	} else if size, ok := strings.CutPrefix(j.Zone, fastcacheOf); ok {
 		c.stores[j.Zone] = newFastcache(must(strconv.Atoi(size)))
+	} else if entries, ok := strings.CutPrefix(j.Zone, otterOf); ok {
+		c.stores[j.Zone] = newOtter(must(strconv.Atoi(entries)), j.ttl())
 	} else {
 		c.stores[j.Zone] = zoneStore{c.zone(j)}
 	}
@@ -103,6 +108,26 @@ func (c fastcacheStore) get(key, buf []byte) int {
 
 func (c fastcacheStore) set(key, value []byte, _ time.Duration) { c.Set(key, value) }
 
+// otterStore copies a value when it is set, and not when it is read.
+type otterStore struct{ *otter.Cache[string, []byte] }
+
+func newOtter(entries int, ttl time.Duration) otterStore {
+	o := &otter.Options[string, []byte]{MaximumSize: entries}
+	if ttl > 0 {
+		o.ExpiryCalculator = otter.ExpiryWriting[string, []byte](ttl)
+	}
+	return otterStore{otter.Must(o)}
+}
+
+func (c otterStore) get(key, _ []byte) int {
+	if v, ok := c.GetIfPresent(region.AsString(key)); ok {
+		return len(v)
+	}
+	return -1
+}
+
+func (c otterStore) set(key, value []byte, _ time.Duration) { c.Set(string(key), bytes.Clone(value)) }
+
 // redisStore is a connection or a pipeline.
 type redisStore struct{ redis.Cmdable }
 
@@ -136,12 +161,9 @@ func (b *bench) redis(size int) string {
 	socket := filepath.Join(b.dir, b.name())
 	b.start(exec.Command("redis-server", "--port", "0", "--unixsocket", socket, "--dir", b.dir, "--save", "",
 		"--maxmemory", strconv.Itoa(size), "--maxmemory-policy", "allkeys-lru"))
-	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
+	await("redis-server to start", func() bool {
 		conn, err := net.Dial("unix", socket)
-		if err == nil {
-			conn.Close()
-			return socket
-		}
-		expect(time.Now().Before(deadline), "redis-server did not start: %v", err)
-	}
+		return err == nil && conn.Close() == nil
+	})
+	return socket
 }

@@ -199,7 +199,7 @@ func TestAScanLoadsAsADump(t *testing.T) {
 
 	loaded, err := dict.New(dict.Config{Size: zoneSize})
 	f.must(err)
-	_, err = snapshot.Load("scan", strings.NewReader(f.do("GET /v1/dogs?op=scan", "").body), loaded, snapshot.Hooks{})
+	_, err = snapshot.Load(t.Context(), "scan", strings.NewReader(f.do("GET /v1/dogs?op=scan", "").body), loaded, snapshot.Hooks{})
 	f.must(err)
 	if list, err := loaded.LRange("list", 0, -1); err != nil || !slices.EqualFunc(list, values, dict.Value.Equal) {
 		t.Errorf("the list came back as %v, %v", list, err)

@@ -2,16 +2,10 @@
 // Run "shdict --help" for its commands.
 package main
 
-import (
-	"os"
-
-	"github.com/shdict/shdict/internal/cli"
-)
+import "github.com/shdict/shdict/internal/cli"
 
 // version is set by -ldflags "-X main.version=..."; without it the module's
 // version is shown.
 var version string
 
-func main() {
-	os.Exit(cli.Run(os.Args[1:], os.Stdin, os.Stdout, os.Stderr, version))
-}
+func main() { cli.Main(version) }

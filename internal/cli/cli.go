@@ -20,6 +20,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/shm"
@@ -39,19 +40,22 @@ type app struct {
 }
 
 // Run runs the command and returns its exit status: 0 done, 1 key not found or
-// check failed, 2 anything else.
+// check failed, 128 plus the signal for an interrupted load, 2 anything else.
 func Run(args []string, stdin io.Reader, stdout, stderr io.Writer, version string) int {
 	a := &app{stdin: stdin, stdout: stdout, stderr: stderr, out: bufio.NewWriter(stdout), toTerminal: terminal(stdout) != nil}
 	root := a.root(version)
 	root.SetOut(a.out)
 	root.SetErr(stderr)
 	addBuiltins(root)
-	root.SetArgs(shieldNegatives(root, args))
+	root.SetArgs(markArgs(root, args))
 	err := root.Execute()
 	if err = cmp.Or(err, a.out.Flush()); err == nil {
 		return 0
 	}
 	a.warn("%v", err)
+	if by, ok := errors.AsType[interruption](err); ok {
+		return signalled + int(by.signal)
+	}
 	if errors.Is(err, dict.ErrNotFound) || errors.Is(err, errCheckFailed) {
 		return 1
 	}
@@ -157,6 +161,7 @@ func (a *app) attach(name string) (*shm.Zone, error) {
 	if err != nil {
 		return nil, err
 	}
+	defer jobctl.Postpone()()
 	z, err := shm.Attach(name, opts...)
 	return z, a.explain(name, err)
 }

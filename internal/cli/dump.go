@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"os"
@@ -69,19 +70,22 @@ func (a *app) load() *cobra.Command {
 			} else {
 				a.prompt("entries")
 			}
-			return a.loadFrom(name, in, c.Dict)
+			return a.loadFrom(c.cmd.Context(), name, in, c.Dict)
 		})
 	cmd.Long = cmd.Short + ".\nThe whole file is checked before anything is stored. An entry replaces its key.\n" +
 		"No live entry is evicted: entries that do not fit are reported, with status 2."
 	return cmd
 }
 
-func (a *app) loadFrom(name string, in io.Reader, d *dict.Dict) error {
+func (a *app) loadFrom(ctx context.Context, name string, in io.Reader, d *dict.Dict) error {
 	const named = 10
 	m := meter{file: terminal(a.stderr)}
-	unfit := 0
-	report, err := snapshot.Load(name, in, d, snapshot.Hooks{
+	ctx, release := interruptible(ctx)
+	defer release()
+	unfit, all := 0, 0
+	report, err := snapshot.Load(ctx, name, untilDone(ctx, in), d, snapshot.Hooks{
 		Progress: func(done, total int) {
+			all = total
 			m.show(func() string {
 				if total == 0 {
 					return "checking: " + entries(done)
@@ -101,11 +105,17 @@ func (a *app) loadFrom(name string, in io.Reader, d *dict.Dict) error {
 	if report.Expired > 0 {
 		summary += ", skipped " + commas(report.Expired) + " that had expired"
 	}
+	if report.Ahead >= time.Minute {
+		a.warn("%s is dated %v in the future, so its expiries were moved back by as much", name, report.Ahead.Round(time.Minute))
+	}
+	if report.Endless > 0 {
+		a.warn("%s will never expire, as the date is over 292 years away", entries(report.Endless))
+	}
 	switch {
 	case err != nil && report.Stored == 0:
 		return fmt.Errorf("%w; nothing was stored", err)
 	case err != nil:
-		return fmt.Errorf("%w; %s before that", err, summary)
+		return fmt.Errorf("%w; %s, and left %s of %s unloaded (it is safe to load again)", err, summary, commas(all-report.Stored-report.Expired), commas(all))
 	case report.Unfit > 0:
 		return fmt.Errorf("%s; %s did not fit (make room, or use shdict resize, and load again)", summary, commas(report.Unfit))
 	}

@@ -181,7 +181,7 @@ type keyJSON struct {
 
 func (a *app) keys() *cobra.Command {
 	var prefix string
-	var limit uint
+	var limit count
 	var null bool
 	cmd := a.zoneCommand("keys ZONE", "List the live keys, in any order",
 		"shdict keys dogs --prefix user: --max 20\nshdict keys dogs --json | jq 'max_by(.length)'",
@@ -191,7 +191,7 @@ func (a *app) keys() *cobra.Command {
 				end = "\x00"
 			}
 			// The array is written as the scan goes, so memory stays constant.
-			n, before := uint(0), "["
+			n, before := count(0), "["
 			for e, err := range c.Scan(prefix) {
 				if err != nil {
 					return err
@@ -220,7 +220,7 @@ func (a *app) keys() *cobra.Command {
 			return nil
 		})
 	cmd.Flags().StringVar(&prefix, "prefix", "", "only keys that start with this `text`")
-	cmd.Flags().UintVar(&limit, "max", 0, "stop after this `number` of keys (default all)")
+	cmd.Flags().Var(&limit, "max", "stop after this `number` of keys (default all)")
 	cmd.Flags().BoolVar(&null, "null", false, "end each key with a zero byte, for xargs -0")
 	a.withJSON(cmd).MarkFlagsMutuallyExclusive("json", "null")
 	return cmd

@@ -129,7 +129,7 @@ func (m *monitor) keepOnly(names []string) {
 
 func (a *app) top() *cobra.Command {
 	var intervalText string
-	var count uint
+	var readings count
 	cmd := a.command("top [ZONE...]", "Watch every zone's rates, hit ratio, fill and lock waits",
 		"shdict top\nshdict top dogs --interval 5 --count 1 --json",
 		func(cmd *cobra.Command, names []string) error {
@@ -149,22 +149,22 @@ func (a *app) top() *cobra.Command {
 				}
 				m.watches[name] = &watch{zone: z}
 			}
-			if a.toTerminal && !a.json && count == 0 {
+			if a.toTerminal && !a.json && readings == 0 {
 				return a.topOnScreen(cmd.Context(), m, interval)
 			}
-			return a.topAsStream(m, interval, count)
+			return a.topAsStream(m, interval, int(readings))
 		})
 	cmd.Flags().StringVar(&intervalText, "interval", "1", "`time` between readings: 0.5, 10s")
-	cmd.Flags().UintVar(&count, "count", 0, "print this `number` of readings and stop")
+	cmd.Flags().Var(&readings, "count", "print this `number` of readings and stop")
 	return a.withJSON(cmd)
 }
 
-func (a *app) topAsStream(m *monitor, interval time.Duration, count uint) error {
+func (a *app) topAsStream(m *monitor, interval time.Duration, limit int) error {
 	if _, err := m.sample(); err != nil { // what the first rates are measured from
 		return err
 	}
 	tick := time.Tick(interval)
-	for n := uint(0); count == 0 || n < count; n++ {
+	for n := 0; limit == 0 || n < limit; n++ {
 		<-tick
 		readings, err := m.sample()
 		switch {

@@ -12,25 +12,6 @@ import (
 	"github.com/shdict/shdict/internal/textenc"
 )
 
-// shield marks a negative number, which the flag parser would take for a flag.
-// No real argument holds a zero byte.
-const shield = "\x00"
-
-func shieldNegatives(root *cobra.Command, args []string) []string {
-	args = append([]string{}, args...) // never nil, for which cobra reads os.Args
-	cmd, _, _ := root.Find(args)       // the root takes any arguments, so this finds at least that
-	for i := 1; i < len(args); i++ {
-		name, long := strings.CutPrefix(args[i-1], "--")
-		if flag := cmd.Flag(name); long && flag != nil && flag.NoOptDefVal == "" {
-			continue // the flag's value
-		}
-		if arg := args[i]; len(arg) > 1 && arg[0] == '-' && (strings.Contains("0123456789.", arg[1:2]) || strings.HasPrefix(strings.ToLower(arg), "-inf")) {
-			args[i] = shield + arg
-		}
-	}
-	return args
-}
-
 // command takes the number of arguments, and where zone names are completed,
 // from the usage line, such as "lpush ZONE KEY [VALUE...]".
 func (a *app) command(use, short, example string, run func(cmd *cobra.Command, args []string) error) *cobra.Command {
@@ -41,10 +22,10 @@ func (a *app) command(use, short, example string, run func(cmd *cobra.Command, a
 		Use: use, Short: short,
 		Example: "  " + strings.ReplaceAll(example, "\n", "\n  "),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			for i := range args {
-				args[i] = strings.TrimPrefix(args[i], shield)
-			}
+			args, err := unmarkArgs(cmd, args, arity{required, len(params), repeats})
 			switch {
+			case err != nil:
+				return err
 			case len(args) == 0 && required > 0 && strings.HasPrefix(params[0], "ZONE"):
 				return fmt.Errorf("ZONE is missing (usage: shdict %s; %s)", use, a.zoneHint())
 			case len(args) < required:

@@ -13,6 +13,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/shm"
@@ -86,12 +87,12 @@ func userName(uid int) string {
 
 // layout holds the settings that create and resize share.
 type layout struct {
-	shards int
+	shards count
 	lru    string
 }
 
 func (l *layout) addFlags(cmd *cobra.Command) {
-	cmd.Flags().IntVar(&l.shards, "shards", l.shards, "`number` of shards, each with its own lock")
+	cmd.Flags().Var(&l.shards, "shards", "`number` of shards, each with its own lock")
 	cmd.Flags().StringVar(&l.lru, "lru", l.lru, "`mode`: exact, or lazy (lock-free reads)")
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("lru", cobra.FixedCompletions([]string{"exact", "lazy"}, cobra.ShellCompDirectiveNoFileComp)))
 }
@@ -101,7 +102,7 @@ func (l *layout) parse(sizeText string) (int64, []shm.Option, error) {
 	if err != nil {
 		return 0, nil, err
 	}
-	opts := []shm.Option{shm.Shards(l.shards)}
+	opts := []shm.Option{shm.Shards(int(l.shards))}
 	lazy, err := config.ParseLRU(l.lru)
 	if lazy {
 		opts = append(opts, shm.LazyLRU())
@@ -126,6 +127,7 @@ func (a *app) create() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			defer jobctl.Postpone()()
 			z, err := shm.Create(args[0], n, append(opts, shm.Dir(segment.Dir(a.dir)), shm.Mode(mode))...)
 			switch {
 			case errors.Is(err, fs.ErrExist):
@@ -158,7 +160,7 @@ func (a *app) resize() *cobra.Command {
 				return fmt.Errorf("resize zone %q: %w (change its lua_shared_dict line and reload the master)", name, shm.ErrMastered)
 			}
 			if !cmd.Flags().Changed("shards") {
-				l.shards = info.Shards
+				l.shards = count(info.Shards)
 			}
 			if !cmd.Flags().Changed("lru") {
 				l.lru = lruName(info.LazyLRU)
@@ -167,7 +169,9 @@ func (a *app) resize() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			done := jobctl.Postpone()
 			dropped, err := shm.Resize(name, n, append(opts, settings...)...)
+			done()
 			if err == nil && dropped > 0 {
 				a.warn("resize %s: dropped %s that no longer fit, the coldest first", name, entries(dropped))
 			}
@@ -193,6 +197,7 @@ func (a *app) rm() *cobra.Command {
 					return err
 				}
 			}
+			defer jobctl.Postpone()()
 			for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
 				if err := shm.Remove(name, opts...); err != nil {
 					return a.explain(name, err)

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/units"
 )
 
 // entryLine and frameLine hold the fields of a line; an absent one is "".
@@ -43,18 +44,24 @@ func (f *frameLine) slot(name string) *raw {
 }
 
 // verify checks the line's checksum, which covers all that comes before it.
-func (e *entryLine) verify(line []byte) error {
+func (e *entryLine) verify(line []byte, long *longValue) error {
 	if e.crc == "" {
 		return nil
 	}
-	covered := line[:max(0, len(line)-len(crcField)-len(e.crc)-1)]
-	if e.crc != raw(fmt.Sprintf(`"%08x"`, crc32.ChecksumIEEE(covered))) {
+	var sum uint32
+	if long != nil {
+		sum, line = long.crc, long.tail
+	}
+	sum = crc32.Update(sum, crc32.IEEETable, line[:max(0, len(line)-len(crcField)-len(e.crc)-1)])
+	if string(e.crc) != string(appendChecksum(make([]byte, 0, 10), sum)) {
 		return errors.New(`the line is damaged: its checksum does not match (if you edited it, delete its "crc" field)`)
 	}
 	return nil
 }
 
-func (e *entryLine) record() (r record, err error) {
+// record takes the line's long value, if it has one, and how far the clock that
+// wrote the line is ahead of ours.
+func (e *entryLine) record(long *longValue, ahead time.Duration) (r record, err error) {
 	switch {
 	case e.key == "":
 		return r, errors.New(`the field "key" is missing`)
@@ -64,9 +71,12 @@ func (e *entryLine) record() (r record, err error) {
 	if r.key, err = decodeKey(e.key); err != nil {
 		return r, fmt.Errorf("key: %w", err)
 	}
-	if e.value[0] == '[' {
+	switch {
+	case long != nil:
+		r.long = long
+	case e.value[0] == '[':
 		r.list, err = decodeList(e.value)
-	} else {
+	default:
 		r.value, err = decodeValue(e.value)
 	}
 	if err != nil {
@@ -77,14 +87,16 @@ func (e *entryLine) record() (r record, err error) {
 		if err != nil || f < 0 || f > math.MaxUint32 || f != math.Trunc(f) {
 			return r, fmt.Errorf("flags: %s is not a whole number from 0 to 4294967295", e.flags)
 		}
-		if r.flags = uint32(f); r.flags != 0 && r.list != nil {
+		if r.flags = uint32(f); r.flags != 0 && r.isList() {
 			return r, errors.New("flags: a list has none")
 		}
 	}
 	if r.pinned = e.pinned == "true"; e.pinned.given() && !r.pinned && e.pinned != "false" {
 		return r, fmt.Errorf("pinned: %s is not true or false", e.pinned)
 	}
-	r.expires, err = e.expiry()
+	if r.expires, err = e.expiry(); e.expires.given() && !r.expires.IsZero() {
+		r.expires, r.ahead = r.expires.Add(-ahead), ahead
+	}
 	return r, err
 }
 
@@ -93,25 +105,38 @@ func (e *entryLine) expiry() (time.Time, error) {
 	case e.expires.given() && e.ttl.given():
 		return time.Time{}, errors.New(`give "expires" or "ttl", not both`)
 	case e.expires.given():
-		text, _ := e.expires.text() // what is not text does not parse
-		// Databases and date(1) write a space for the T, and shorter offsets.
-		text = strings.Replace(strings.ToUpper(text), " ", "T", 1)
-		for _, offset := range []string{"Z07:00", "Z0700", "Z07", " Z07:00", " Z0700"} {
-			if t, err := time.Parse("2006-01-02T15:04:05"+offset, text); err == nil {
-				return t, nil
-			}
+		if t, ok := parseDate(e.expires); ok {
+			return t, nil
 		}
 		return time.Time{}, fmt.Errorf(`expires: %s is not a time with its zone, such as "2030-01-02T15:04:05Z"`, e.expires)
 	case e.ttl.given():
-		seconds, err := strconv.ParseFloat(string(e.ttl), 64)
-		if err != nil || seconds < 0 || seconds > 9e9 { // a Duration ends at 9.2e9
-			return time.Time{}, fmt.Errorf("ttl: %s is not a number of seconds from 0 to 9000000000", e.ttl)
+		text, err := e.ttl.text()
+		if err != nil {
+			text = string(e.ttl)
 		}
-		if seconds > 0 {
-			return time.Now().Add(time.Duration(seconds * float64(time.Second))), nil
+		ttl, err := units.ParseTime(text)
+		if err != nil {
+			return time.Time{}, fmt.Errorf("ttl: %w", err)
+		} else if ttl > 0 {
+			return time.Now().Add(ttl), nil
 		}
 	}
 	return time.Time{}, nil
+}
+
+func parseDate(r raw) (time.Time, bool) {
+	text, _ := r.text() // what is not text does not parse
+	if t, err := time.Parse(time.RFC3339, text); err == nil {
+		return t, true
+	}
+	// Databases and date(1) write a space for the T, and shorter offsets.
+	text = strings.Replace(strings.ToUpper(text), " ", "T", 1)
+	for _, offset := range []string{"Z07:00", "Z0700", "Z07", " Z07:00", " Z0700"} {
+		if t, err := time.Parse("2006-01-02T15:04:05"+offset, text); err == nil {
+			return t, true
+		}
+	}
+	return time.Time{}, false
 }
 
 func decodeKey(r raw) (string, error) {
@@ -132,22 +157,28 @@ func decodeKey(r raw) (string, error) {
 	return v.String(), nil
 }
 
+var errEmptyList = errors.New("a list cannot be empty (leave the line out)")
+
 func decodeList(r raw) ([]dict.Value, error) {
 	var list []dict.Value
 	for element := range r.elements() {
-		if strings.Contains("[tfn", string(element[:1])) {
-			return nil, fmt.Errorf("a list holds only strings and numbers, not %s", element)
-		}
-		v, err := decodeValue(element)
+		v, err := decodeElement(element)
 		if err != nil {
 			return nil, err
 		}
 		list = append(list, v)
 	}
 	if list == nil {
-		return nil, errors.New("a list cannot be empty (leave the line out)")
+		return nil, errEmptyList
 	}
 	return list, nil
+}
+
+func decodeElement(r raw) (dict.Value, error) {
+	if strings.Contains("[tfn", string(r[:1])) {
+		return dict.Value{}, fmt.Errorf("a list holds only strings and numbers, not %s", r)
+	}
+	return decodeValue(r)
 }
 
 func decodeValue(r raw) (dict.Value, error) {
@@ -162,27 +193,8 @@ func decodeValue(r raw) (dict.Value, error) {
 	case !r.isNumber():
 		return dict.Value{}, fmt.Errorf("%s cannot be stored (leave the line out)", r)
 	}
-	f, err := ParseNumber(string(r))
+	f, err := units.ParseNumber(string(r))
 	return dict.Number(f), err
-}
-
-// ParseNumber refuses a number that a float64 would turn into another: one out
-// of range, or a long integer such as an ID that would lose its last digits.
-func ParseNumber(s string) (float64, error) {
-	f, err := strconv.ParseFloat(s, 64)
-	switch {
-	case errors.Is(err, strconv.ErrRange):
-		return 0, fmt.Errorf("the number %s is out of range", raw(s))
-	case err != nil || strings.Contains(s, "_"):
-		return 0, fmt.Errorf("%s is not a number", excerpt(s))
-	}
-	if abs := math.Abs(f); abs >= 1<<53 {
-		digits := strings.TrimLeft(s, "+-0")
-		if strings.Trim(digits, "0123456789") == "" && digits != strconv.FormatFloat(abs, 'f', -1, 64) && digits != strconv.FormatFloat(abs, 'f', 0, 64) {
-			return 0, fmt.Errorf("the number %s has more digits than a float64 keeps (store it as a string)", raw(s))
-		}
-	}
-	return f, nil
 }
 
 // decodeTagged reads the objects that stand for what JSON lacks.

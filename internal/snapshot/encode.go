@@ -6,23 +6,20 @@
 //	{"end":true,"entries":1}                                             trailer
 //
 // The trailer is what tells a whole file from one cut off at a line's end.
-// Memory use follows the largest entry, not the number of entries.
+// No long line is held in memory: a reader holds at most one string that fits the
+// zone, and a writer one entry.
 package snapshot
 
 import (
 	"bufio"
-	"encoding/base64"
+	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
-	"math"
 	"strconv"
-	"strings"
 	"time"
-	"unicode"
-	"unicode/utf16"
-	"unicode/utf8"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/segment"
@@ -34,16 +31,6 @@ const (
 	crcField   = `,"crc":`
 )
 
-// A record is an entry as a file holds it.
-type record struct {
-	key     string
-	value   dict.Value
-	list    []dict.Value // in place of value; never empty
-	flags   uint32
-	expires time.Time // zero: never
-	pinned  bool
-}
-
 // Dump writes the live entries whose keys start with prefix, while the zone
 // stays in use. It calls progress, unless nil, with the count after each entry.
 //
@@ -54,14 +41,13 @@ func Dump(w io.Writer, d *dict.Dict, prefix string, progress func(entries int)) 
 }
 
 func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state bool) (entries int, err error) {
-	// bufio keeps its first error, so the next write or Flush reports it.
 	out := bufio.NewWriterSize(w, 64<<10)
 	fmt.Fprintf(out, `{"format":"shdict","version":%d,"saved":%q`, version, time.Now().UTC().Format(timeLayout))
 	if state {
 		fmt.Fprintf(out, `,"seed":"%016x"`, segment.Shards.Seed(d))
 	}
 	fmt.Fprintln(out, "}")
-	var line []byte
+	enc := encoder{out: out, checksums: state}
 	// A TTL counts from a moment before the scan gave it, so that no delay lengthens it.
 	asked := time.Now()
 	for e, err := range d.Scan(prefix) {
@@ -81,12 +67,7 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 				continue // emptied or overwritten since the scan saw it
 			}
 		}
-		line = r.appendFields(line[:0])
-		if state {
-			line = fmt.Appendf(line, `%s"%08x"`, crcField, crc32.ChecksumIEEE(line))
-		}
-		line = append(line, "}\n"...)
-		if _, err := out.Write(line); err != nil {
+		if err := enc.entry(&r); err != nil {
 			return entries, err
 		}
 		if entries++; progress != nil {
@@ -98,15 +79,27 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 	return entries, out.Flush()
 }
 
-// appendFields leaves the object open for the checksum.
-func (r *record) appendFields(b []byte) []byte {
-	b = appendString(append(b, `{"key":`...), r.key)
-	b = append(b, `,"value":`...)
-	if r.list != nil {
-		b = AppendList(b, r.list)
+// An encoder writes lines, a long one in parts.
+type encoder struct {
+	out       *bufio.Writer // it keeps its first error, for the next write or Flush
+	checksums bool
+	buf       []byte // what has not been written of the line
+	crc       uint32 // of what has
+}
+
+func (e *encoder) entry(r *record) error {
+	e.buf, e.crc = append(appendString(append(e.buf[:0], `{"key":`...), r.key), `,"value":`...), 0
+	if r.list == nil {
+		e.value(r.value)
 	} else {
-		b = AppendValue(b, r.value)
+		before := byte('[')
+		for _, v := range r.list {
+			e.buf, before = append(e.buf, before), ','
+			e.value(v)
+		}
+		e.buf = append(e.buf, ']')
 	}
+	b := e.buf
 	if r.flags != 0 {
 		b = strconv.AppendUint(append(b, `,"flags":`...), uint64(r.flags), 10)
 	}
@@ -116,73 +109,36 @@ func (r *record) appendFields(b []byte) []byte {
 	if r.pinned {
 		b = append(b, `,"pinned":true`...)
 	}
-	return b
+	if e.checksums {
+		b = appendChecksum(append(b, crcField...), crc32.Update(e.crc, crc32.IEEETable, b))
+	}
+	e.buf = append(b, "}\n"...)
+	_, err := e.out.Write(e.buf)
+	return err
 }
 
-// AppendList appends the JSON form of a list.
-func AppendList(b []byte, list []dict.Value) []byte {
-	b = append(b, '[')
-	for i, v := range list {
-		if i > 0 {
-			b = append(b, ',')
-		}
-		b = AppendValue(b, v)
+func (e *encoder) value(v dict.Value) {
+	if v.Kind() != dict.KindString {
+		e.buf = e.spill(AppendValue(e.buf, v))
+		return
 	}
-	return append(b, ']')
+	e.buf = e.spill(appendPieces(e.buf, v.String(), e.spill))
 }
 
-// AppendValue appends the JSON form of a string, a number or a boolean. The
-// form is exact, and holds nothing that a terminal would act on.
-func AppendValue(b []byte, v dict.Value) []byte {
-	switch v.Kind() {
-	case dict.KindNumber:
-		return appendNumber(b, v.Number())
-	case dict.KindBool:
-		return strconv.AppendBool(b, v.Bool())
+// spill writes and empties b once it is long.
+func (e *encoder) spill(b []byte) []byte {
+	if len(b) < piece {
+		return b
 	}
-	return appendString(b, v.String())
+	if e.checksums {
+		e.crc = crc32.Update(e.crc, crc32.IEEETable, b)
+	}
+	_, _ = e.out.Write(b) // the write that ends the line reports it
+	return b[:0]
 }
 
-func appendNumber(b []byte, f float64) []byte {
-	switch abs := math.Abs(f); {
-	case math.IsNaN(f):
-		return fmt.Appendf(b, `{"number":"NaN","bits":"%016x"}`, math.Float64bits(f))
-	case math.IsInf(f, 1):
-		return append(b, `{"number":"Infinity"}`...)
-	case math.IsInf(f, -1):
-		return append(b, `{"number":"-Infinity"}`...)
-	case f == 0 && math.Signbit(f):
-		return append(b, "-0.0"...) // many parsers read "-0" as the integer 0
-	case f == 0 || abs >= 1e-6 && abs < 1e21:
-		return strconv.AppendFloat(b, f, 'f', -1, 64)
-	}
-	return strconv.AppendFloat(b, f, 'e', -1, 64)
-}
-
-// appendString uses base64 for what JSON cannot hold, and for zero bytes, which
-// mark binary data and cost six bytes each as escapes.
-func appendString(b []byte, s string) []byte {
-	if !utf8.ValidString(s) || strings.IndexByte(s, 0) >= 0 {
-		return append(base64.StdEncoding.AppendEncode(append(b, `{"base64":"`...), []byte(s)), `"}`...)
-	}
-	b = append(b, '"')
-	for _, r := range s {
-		switch {
-		case r == '"' || r == '\\':
-			b = append(b, '\\', byte(r))
-		case r >= ' ' && r <= '~' || unicode.IsPrint(r):
-			b = utf8.AppendRune(b, r)
-		case r == '\n':
-			b = append(b, `\n`...)
-		case r == '\t':
-			b = append(b, `\t`...)
-		case r == '\r':
-			b = append(b, `\r`...)
-		default:
-			for _, unit := range utf16.AppendRune(nil, r) {
-				b = fmt.Appendf(b, `\u%04x`, unit)
-			}
-		}
-	}
-	return append(b, '"')
+func appendChecksum(b []byte, sum uint32) []byte {
+	var digits [4]byte
+	binary.BigEndian.PutUint32(digits[:], sum)
+	return append(hex.AppendEncode(append(b, '"'), digits[:]), '"')
 }

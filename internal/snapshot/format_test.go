@@ -2,6 +2,7 @@ package snapshot
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -97,10 +98,9 @@ func wantContents(t testing.TB, d *dict.Dict, want map[string]string) {
 }
 
 func loadText(d *dict.Dict, text string) (Report, error) {
-	return Load("f", strings.NewReader(text), d, Hooks{})
+	return Load(context.Background(), "f", strings.NewReader(text), d, Hooks{})
 }
 
-// The fixture is a released format: it never changes.
 func TestABadSeedIsNamed(t *testing.T) {
 	_, whole := fixture(t, "v1.jsonl")
 	for _, bad := range []string{`"0123"`, `"0123456789abcdeg"`, `123456789012345678`} {
@@ -109,6 +109,7 @@ func TestABadSeedIsNamed(t *testing.T) {
 	}
 }
 
+// The fixture is a released format: it never changes.
 func TestVersion1Fixture(t *testing.T) {
 	path, _ := fixture(t, "v1.jsonl")
 	d := newDict(t, 1<<20)
@@ -191,7 +192,7 @@ func TestRandomRoundTrip(t *testing.T) {
 		}
 	}
 	loaded, restored := newDict(t, 1<<20), newDict(t, 1<<20)
-	report, err := Load("pipe", &dump, loaded, Hooks{})
+	report, err := Load(t.Context(), "pipe", &dump, loaded, Hooks{})
 	must(t, err)
 	if n != len(want) || report != (Report{Stored: n}) {
 		t.Errorf("%d entries, %d dumped, report %+v", len(want), n, report)

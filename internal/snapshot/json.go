@@ -19,18 +19,17 @@ type raw string
 
 const space = " \t"
 
+var errNotUTF8 = errors.New(`bytes that are not UTF-8 (save the file as UTF-8; write binary data as {"base64":"..."})`)
+
 // checkSyntax accepts a line that is one JSON object.
 func checkSyntax(line []byte) error {
-	const oneObject = `write one object a line, such as {"key":"Jim","value":8}`
 	switch {
-	case line[0] == '[':
-		return fmt.Errorf("a JSON array (%s; jq -c '.[]' converts an array)", oneObject)
 	case line[0] != '{':
-		return fmt.Errorf("not a JSON object: %s (%s)", excerpt(string(line)), oneObject)
+		return notAnObject(line)
 	case len(line) == 1:
 		return errors.New("an object that does not end on its line (the file is cut off, or indented; jq -c . joins the lines)")
 	case !utf8.Valid(line):
-		return errors.New(`bytes that are not UTF-8 (save the file as UTF-8; write binary data as {"base64":"..."})`)
+		return errNotUTF8
 	case json.Valid(line):
 		return nil
 	}
@@ -119,9 +118,14 @@ func (r raw) text() (string, error) {
 	if !strings.Contains(string(r), `\`) {
 		return string(r[1 : len(r)-1]), nil
 	}
+	return r.unquote()
+}
+
+// unquote also takes a string that has not been checked.
+func (r raw) unquote() (string, error) {
 	var s string
 	if err := json.Unmarshal([]byte(r), &s); err != nil {
-		return "", err
+		return "", fmt.Errorf("invalid JSON: %w", err)
 	}
 	if strings.ContainsRune(s, utf8.RuneError) && r.hasLoneSurrogate() {
 		return "", fmt.Errorf(`%s holds half of a surrogate pair (write binary data as {"base64":"..."})`, r)

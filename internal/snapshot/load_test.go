@@ -1,6 +1,8 @@
 package snapshot
 
 import (
+	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"runtime"
@@ -67,46 +69,50 @@ func TestTimesAsProgramsWriteThem(t *testing.T) {
 }
 
 var badLines = map[string]string{
-	`Jim,8`:                              "not a JSON object",
-	`[{"key":"a","value":1}]`:            "a JSON array",
-	`{`:                                  "jq -c",
-	`{"key":"a","val`:                    "cut off",
-	`{'key':'a'}`:                        `invalid JSON at "'key'`,
-	`{"key":"a","value":NaN}`:            `invalid JSON at "NaN}": write {"number":"NaN"}`,
-	`{"key":"a","value":1,}`:             "a comma with nothing after it",
-	`{"key":"a","value":-Infinity}`:      `{"number":"-Infinity"}`,
-	`{"key":"a","value":1} {}`:           "invalid JSON",
-	"{\"key\":\"caf\xe9\",\"value\":1}":  "not UTF-8",
-	"\x00\x00":                           "a zero byte",
-	`{}`:                                 `"key" is missing`,
-	`{"key":"a"}`:                        `"value" is missing`,
-	`{"key":"a","value":1,"tll":5}`:      `unknown field "tll"`,
-	`{"Key":"a","value":1}`:              `unknown field "Key"`,
-	`{"key":"a","value":1,"value":2}`:    `"value" is given twice`,
-	`{"key":"","value":1}`:               "empty key",
-	`{"key":1.5,"value":1}`:              "key: 1.5 is not a string",
-	`{"key":null,"value":1}`:             "key: null is not a string",
-	`{"key":"\ud800","value":1}`:         "half of a surrogate pair",
-	`{"key":"a","value":"\udc00\ud800"}`: "half of a surrogate pair",
-	`{"key":"a","value":null}`:           "null cannot be stored",
-	`{"key":"a","value":{"age":3}}`:      "put JSON text inside a string",
-	`{"key":"a","value":{}}`:             "put JSON text inside a string",
-	`{"key":"a","value":{"base64":"*"}}`: "illegal base64",
-	`{"key":"a","value":1e999}`:          "out of range",
-	`{"key":"a","value":[]}`:             "cannot be empty",
-	`{"key":"a","value":[1,true]}`:       "only strings and numbers",
-	`{"key":"a","value":[[1]]}`:          "only strings and numbers",
-	`{"key":"a","value":[1],"flags":1}`:  "a list has none",
-	`{"key":"a","value":1,"flags":-1}`:   "flags: -1 is not",
-	`{"key":"a","value":1,"flags":1.5}`:  "flags: 1.5 is not",
-	`{"key":"a","value":1,"ttl":-1}`:     "ttl: -1 is not",
-	`{"key":"a","value":1,"ttl":"5"}`:    `ttl: "5" is not`,
-	`{"key":"a","value":1,"ttl":1e12}`:   "ttl: 1e12 is not",
-	`{"key":"a","value":1,"pinned":1}`:   "not true or false",
-	`{"key":"a","value":1,"crc":"0"}`:    "checksum",
-	`{"end":true,"entries":2}`:           "the trailer counts 2 entries, but there are 1",
-	`{"format":"csv","version":1}`:       `the format is "csv"`,
-	`{"format":"shdict"}`:                "no valid version",
+	`Jim`:                                    "not a JSON object",
+	`Jim,8`:                                  "seems to be CSV",
+	"Jim\t8":                                 "seems to be tab-separated",
+	`{"Jim":8,"Rex":3}`:                      "seems to be a plain JSON object",
+	`{"key":"a","value":9007199254740993.0}`: "more digits than a float64 keeps",
+	`[{"key":"a","value":1}]`:                "a JSON array",
+	`{`:                                      "jq -c",
+	`{"key":"a","val`:                        "cut off",
+	`{'key':'a'}`:                            `invalid JSON at "'key'`,
+	`{"key":"a","value":NaN}`:                `invalid JSON at "NaN}": write {"number":"NaN"}`,
+	`{"key":"a","value":1,}`:                 "a comma with nothing after it",
+	`{"key":"a","value":-Infinity}`:          `{"number":"-Infinity"}`,
+	`{"key":"a","value":1} {}`:               "invalid JSON",
+	"{\"key\":\"caf\xe9\",\"value\":1}":      "not UTF-8",
+	"\x00\x00":                               "a zero byte",
+	`{}`:                                     `"key" is missing`,
+	`{"key":"a"}`:                            `"value" is missing`,
+	`{"key":"a","value":1,"tll":5}`:          `unknown field "tll"`,
+	`{"Key":"a","value":1}`:                  `unknown field "Key"`,
+	`{"key":"a","value":1,"value":2}`:        `"value" is given twice`,
+	`{"key":"","value":1}`:                   "empty key",
+	`{"key":1.5,"value":1}`:                  "key: 1.5 is not a string",
+	`{"key":null,"value":1}`:                 "key: null is not a string",
+	`{"key":"\ud800","value":1}`:             "half of a surrogate pair",
+	`{"key":"a","value":"\udc00\ud800"}`:     "half of a surrogate pair",
+	`{"key":"a","value":null}`:               "null cannot be stored",
+	`{"key":"a","value":{"age":3}}`:          "put JSON text inside a string",
+	`{"key":"a","value":{}}`:                 "put JSON text inside a string",
+	`{"key":"a","value":{"base64":"*"}}`:     "illegal base64",
+	`{"key":"a","value":1e999}`:              "out of range",
+	`{"key":"a","value":[]}`:                 "cannot be empty",
+	`{"key":"a","value":[1,true]}`:           "only strings and numbers",
+	`{"key":"a","value":[[1]]}`:              "only strings and numbers",
+	`{"key":"a","value":[1],"flags":1}`:      "a list has none",
+	`{"key":"a","value":1,"flags":-1}`:       "flags: -1 is not",
+	`{"key":"a","value":1,"flags":1.5}`:      "flags: 1.5 is not",
+	`{"key":"a","value":1,"ttl":-1}`:         "cannot be negative",
+	`{"key":"a","value":1,"ttl":"5 min"}`:    `ttl: invalid time "5 min"`,
+	`{"key":"a","value":1,"ttl":1e12}`:       "the longest is 292 years",
+	`{"key":"a","value":1,"pinned":1}`:       "not true or false",
+	`{"key":"a","value":1,"crc":"0"}`:        "checksum",
+	`{"end":true,"entries":2}`:               "the trailer counts 2 entries, but there are 1",
+	`{"format":"csv","version":1}`:           `the format is "csv"`,
+	`{"format":"shdict"}`:                    "no valid version",
 
 	`{"zstd":1,"format":"shdict","version":2}`:               "version 2 is newer",
 	`{"key":"a","value":9007199254740993}`:                   "more digits than a float64 keeps",
@@ -148,9 +154,12 @@ func (b endless) Read(p []byte) (int, error) {
 }
 
 func TestEndlessInputIsRefused(t *testing.T) {
-	wantError(t, source{name: "f", maxLine: 1 << 20}.each(endless('{'), nil), "f:1: the line is longer than 1 MiB")
+	wantError(t, source{name: "f", maxLine: 1 << 20}.each(io.MultiReader(strings.NewReader(`{"value":"`), endless('x')), nil), "f:1: value: the line is longer than 1 MiB")
+	wantError(t, stateSource("f").each(endless('{'), nil), "in the first 1 MiB of a longer line")
+	wantError(t, stateSource("f").each(endless(' '), nil), "white space")
+	wantError(t, stateSource("f").each(io.MultiReader(strings.NewReader(`{"value":"x",`), endless(' ')), nil), "over 1 MiB follow the value")
 	wantError(t, stateSource("f").each(endless('['), nil), "f:1: a JSON array")
-	_, err := Load("f", endless(0), newDict(t, 64<<10), Hooks{})
+	_, err := Load(t.Context(), "f", endless(0), newDict(t, 64<<10), Hooks{})
 	wantError(t, err, "f:1: a zero byte")
 }
 
@@ -158,7 +167,7 @@ func TestLoadStartsAtTheFilesPosition(t *testing.T) {
 	in, d := strings.NewReader("title\n"+jim), newDict(t, 64<<10)
 	_, err := in.Seek(6, io.SeekStart)
 	must(t, err)
-	_, err = Load("f", in, d, Hooks{})
+	_, err = Load(t.Context(), "f", in, d, Hooks{})
 	must(t, err)
 	wantContents(t, d, map[string]string{"Jim": "8"})
 }
@@ -171,7 +180,7 @@ func TestFullZoneEvictsNothingAndReportsTheRest(t *testing.T) {
 		fmt.Fprintf(&file, `{"key":"%d","value":"%01000d"}`+"\n", i+1, 0)
 	}
 	unfit := map[string]int{}
-	report, err := Load("f", strings.NewReader(file.String()), d, Hooks{Unfit: func(line int, key string) { unfit[key] = line }})
+	report, err := Load(t.Context(), "f", strings.NewReader(file.String()), d, Hooks{Unfit: func(line int, key string) { unfit[key] = line }})
 	must(t, err)
 	got := contents(t, d)
 	if got["resident"] != "1" || report.Stored == 0 || report.Unfit == 0 || report != (Report{Stored: len(got) - 1, Unfit: len(unfit)}) {
@@ -205,6 +214,22 @@ func TestListReplacesItsKeyWholeOrNotAtAll(t *testing.T) {
 	wantContents(t, d, map[string]string{"list": "list 3", "text": "list 3", "new": "list 3"})
 }
 
+// encoded returns the line of an entry that has been read.
+func encoded(t testing.TB, r *record) string {
+	t.Helper()
+	whole := record{key: r.key, flags: r.flags, expires: r.expires, pinned: r.pinned}
+	must(t, r.each(func(v dict.Value) error {
+		if whole.value = v; r.isList() {
+			whole.list = append(whole.list, v)
+		}
+		return nil
+	}))
+	var line strings.Builder
+	e := encoder{out: bufio.NewWriter(&line)}
+	must(t, errors.Join(e.entry(&whole), e.out.Flush()))
+	return line.String()
+}
+
 // FuzzRead checks that whatever is accepted is written in a form that reads back
 // as the same entry.
 func FuzzRead(f *testing.F) {
@@ -220,9 +245,9 @@ func FuzzRead(f *testing.F) {
 	src := source{name: "f", maxLine: 1 << 20}
 	f.Fuzz(func(t *testing.T, text string) {
 		err := src.each(strings.NewReader(text), func(_ int, r *record) error {
-			line, again := string(r.appendFields(nil))+"}", ""
+			line, again := encoded(t, r), ""
 			must(t, src.each(strings.NewReader(line), func(_ int, r *record) error {
-				again = string(r.appendFields(nil)) + "}"
+				again = encoded(t, r)
 				return nil
 			}))
 			if again != line {
@@ -264,7 +289,7 @@ func TestMemoryDoesNotFollowTheFile(t *testing.T) {
 		_, err := Dump(w, from, "", measure)
 		w.CloseWithError(err)
 	}()
-	report, err := Load("pipe", r, to, Hooks{Progress: func(done, _ int) { measure(done) }})
+	report, err := Load(t.Context(), "pipe", r, to, Hooks{Progress: func(done, _ int) { measure(done) }})
 	if err != nil || report.Stored != n {
 		t.Errorf("report %+v, %v", report, err)
 	}

@@ -1,38 +1,49 @@
 package snapshot
 
 import (
-	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"strconv"
 	"strings"
-
-	"github.com/shdict/shdict/internal/textenc"
+	"time"
 )
 
 // A source says how to read a file.
 type source struct {
 	name    string
 	strict  bool  // every entry must lie between a header and a trailer
-	maxLine int64 // what bounds the memory that a wrong file can take
-	// seed, unless nil, is told the seed of a header that has one.
-	seed func(uint64)
+	maxLine int64 // what bounds the time that a wrong line can take
+	// header, unless nil, is called for each header, before the entries after it.
+	header func(Header)
 }
+
+// Header is what a file says of itself.
+type Header struct {
+	Saved   time.Time // zero if it is absent or unreadable
+	Seed    uint64
+	HasSeed bool
+}
+
+const noLimit = math.MaxInt64
 
 // lineLimit is more than any entry of such a zone needs: escapes make a string
 // at most six times as long.
 func lineLimit(capacity int64) int64 { return 64<<20 + 6*capacity }
 
-// each reads a file and calls visit for every entry. Every
-// error, from visit too, gains the file's name and the line.
+// each reads a file and calls visit for every entry. Every error, from visit
+// too, gains the file's name and the line. Entries can be stored only if in is an
+// io.ReaderAt and an io.Seeker, since a long value is read twice.
 func (s source) each(in io.Reader, visit func(line int, r *record) error) error {
-	rd := reader{source: s, in: bufio.NewReaderSize(textenc.NewReader(in), 64<<10)}
+	rd := reader{source: s}
+	rd.again.file, rd.again.start = rereadable(in)
+	rd.lines = newLines(in, s.maxLine)
 	for {
-		line, err := rd.nextLine()
+		line, long, err := rd.nextLine()
 		if err == nil {
-			err = rd.handle(line, visit)
+			err = rd.handle(line, long, visit)
 		} else if errors.Is(err, io.EOF) {
 			if err = rd.finish(); err == nil {
 				return nil
@@ -46,47 +57,39 @@ func (s source) each(in io.Reader, visit func(line int, r *record) error) error 
 
 type reader struct {
 	source
-	in      *bufio.Reader
-	buf     []byte
-	line    int
-	header  int  // the line of the header that awaits its trailer, or 0
-	entries int  // since the last header or trailer
-	used    bool // a line was not blank
+	*lines
+	again       replay
+	buf, window []byte
+
+	opened  int           // the line of the header that awaits its trailer, or 0
+	ahead   time.Duration // by how much that header is dated in the future
+	entries int           // since the last header or trailer
+	used    bool          // a line was not blank
 }
 
-// nextLine returns the next line that is not blank, trimmed.
-func (rd *reader) nextLine() ([]byte, error) {
-	for {
-		if _, err := rd.in.Peek(1); err != nil {
-			return nil, err
+// nextLine returns the next line that is not blank, trimmed. Its value is a
+// stand-in if long is not nil.
+func (rd *reader) nextLine() (line []byte, long *longValue, err error) {
+	for len(line) == 0 {
+		if err = rd.next(); err != nil {
+			return nil, nil, err
 		}
-		rd.line++
-		rd.buf = rd.buf[:0]
-		for more := true; more; {
-			part, err := rd.in.ReadSlice('\n')
-			more = errors.Is(err, bufio.ErrBufferFull)
-			switch {
-			case err != nil && !more && !errors.Is(err, io.EOF):
-				return nil, err
-			case bytes.IndexByte(part, 0) >= 0:
-				return nil, errors.New("a zero byte: the file is damaged, compressed or not text")
-			case int64(len(rd.buf)+len(part)) > rd.maxLine:
-				return nil, fmt.Errorf("the line is longer than %d MiB, more than any entry of this zone needs", rd.maxLine>>20)
-			}
-			first := len(rd.buf) == 0
-			rd.buf = append(rd.buf, part...)
-			if start := bytes.TrimSpace(part); first && more && len(start) > 0 && start[0] != '{' {
-				return nil, checkSyntax(start) // a file of another kind may be one huge line
-			}
+		if rd.buf, err = rd.appendUpTo(rd.buf[:0], shortLine); err != nil {
+			return nil, nil, err
 		}
-		if line := bytes.TrimSpace(rd.buf); len(line) > 0 {
-			rd.used = true
-			return line, nil
+		if line = bytes.TrimSpace(rd.buf); len(line) == 0 && rd.more {
+			return nil, nil, fmt.Errorf("the line starts with over %d KiB of white space", shortLine>>10)
 		}
 	}
+	rd.used = true
+	if rd.more && line[0] == '{' { // a file of another kind is refused by its start
+		long, err = rd.skim()
+		line = bytes.TrimSpace(rd.buf)
+	}
+	return line, long, err
 }
 
-func (rd *reader) handle(line []byte, visit func(int, *record) error) error {
+func (rd *reader) handle(line []byte, long *longValue, visit func(int, *record) error) error {
 	if err := checkSyntax(line); err != nil {
 		return err
 	}
@@ -100,16 +103,18 @@ func (rd *reader) handle(line []byte, visit func(int, *record) error) error {
 			return rd.begin(f, frameErr)
 		case f.end == "true" && frameErr == nil:
 			return rd.end(f)
+		case e.key == "" && e.value == "" && f.end == "":
+			return notAnEntry(err)
 		}
 		return fmt.Errorf("%w (an entry has key, value, flags, ttl, expires and pinned)", err)
 	}
-	if rd.strict && rd.header == 0 {
+	if rd.strict && rd.opened == 0 {
 		return errors.New(`an entry outside a header and its trailer (a file written by hand is for "shdict load")`)
 	}
-	if err := e.verify(line); err != nil {
+	if err := e.verify(line, long); err != nil {
 		return err
 	}
-	r, err := e.record()
+	r, err := e.record(long, rd.ahead)
 	if err != nil {
 		return err
 	}
@@ -128,32 +133,37 @@ func (rd *reader) begin(f frameLine, fieldErr error) error {
 		return fmt.Errorf("format version %d is newer than this program, which reads version %d (upgrade shdict)", n, version)
 	case fieldErr != nil:
 		return fmt.Errorf("header: %w", fieldErr)
-	case rd.header != 0:
-		return fmt.Errorf("a second header: the dump that starts on line %d is cut off", rd.header)
+	case rd.opened != 0:
+		return fmt.Errorf("a second header: the dump that starts on line %d is cut off", rd.opened)
 	}
-	if f.seed != "" {
-		seed, err := strconv.ParseUint(strings.Trim(string(f.seed), `"`), 16, 64)
+	var h Header
+	if h.HasSeed = f.seed != ""; h.HasSeed {
+		h.Seed, err = strconv.ParseUint(strings.Trim(string(f.seed), `"`), 16, 64)
 		if err != nil || len(f.seed) != 18 || f.seed[0] != '"' {
 			return errors.New("the header's seed is not a string of 16 hex digits")
 		}
-		if rd.seed != nil {
-			rd.seed(seed)
-		}
 	}
-	rd.header, rd.entries = rd.line, 0
+	h.Saved, _ = parseDate(f.saved)
+	// A clock that was ahead at the save, or is behind now, must not lengthen TTLs.
+	rd.opened, rd.ahead, rd.entries = rd.line, max(0, time.Until(h.Saved)), 0
+	if rd.header != nil {
+		rd.header(h)
+	}
 	return nil
 }
 
-const editAdvice = "if you removed or added lines on purpose, delete the header and the trailer and use \"shdict load\""
+const editAdvice = `if you removed or added lines on purpose, end the file with {"end":true} and use "shdict load"`
 
 func (rd *reader) end(f frameLine) error {
-	if f.entries != raw(strconv.Itoa(rd.entries)) {
+	switch {
+	case f.entries == "" && rd.strict:
+		return errors.New(`the trailer has no count (a filtered dump is for "shdict load")`)
+	case f.entries != "" && f.entries != raw(strconv.Itoa(rd.entries)):
 		return fmt.Errorf("the trailer counts %s entries, but there are %d (%s)", f.entries, rd.entries, editAdvice)
-	}
-	if rd.strict && rd.header == 0 {
+	case rd.strict && rd.opened == 0:
 		return errors.New("a trailer without a header")
 	}
-	rd.header, rd.entries = 0, 0
+	rd.opened, rd.ahead, rd.entries = 0, 0, 0
 	return nil
 }
 
@@ -161,7 +171,7 @@ func (rd *reader) finish() error {
 	switch {
 	case !rd.used:
 		return errors.New("the file is empty")
-	case rd.header != 0:
+	case rd.opened != 0:
 		return fmt.Errorf("the file is cut off after this line: it has a header but no trailer (%s)", editAdvice)
 	}
 	return nil

@@ -44,7 +44,7 @@ func Seed(path string) (seed uint64, ok bool) {
 	}
 	defer f.Close()
 	src := stateSource(path)
-	src.seed = func(s uint64) { seed, ok = s, true }
+	src.header = func(h Header) { seed, ok = h.Seed, h.HasSeed }
 	_ = src.each(f, func(int, *record) error { return io.EOF }) // as far as the first entry
 	return seed, ok
 }

@@ -1,8 +1,8 @@
 // Package shm gives the processes of one host named dictionaries in shared
 // memory, with the behaviour of OpenResty's ngx.shared.DICT.
 //
-// One process calls [Create], or shdict-master does so from its configuration.
-// Any other calls [Attach], and gets a [Zone] with all the methods of
+// Each process calls [Open]. Or one calls [Create], as shdict-master does from its
+// configuration, and the others [Attach]. All get a [Zone] with the methods of
 // [dict.Dict]. A call is a few loads and stores under a futex lock: no server
 // is involved, and none needs to be running.
 //

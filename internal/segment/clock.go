@@ -3,9 +3,7 @@
 package segment
 
 import (
-	"fmt"
 	"os"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -13,23 +11,6 @@ import (
 
 	"github.com/shdict/shdict/internal/region"
 )
-
-// hostMonotonic returns CLOCK_MONOTONIC as the initial time namespace sees it,
-// and by how much this process's is ahead.
-func hostMonotonic() (now, ahead int64) {
-	text, _ := os.ReadFile("/proc/self/timens_offsets") // absent without time namespaces
-	for line := range strings.Lines(string(text)) {
-		var (
-			clock     string
-			sec, nsec int64
-		)
-		// Linux 5.6 prints the clock's number, later ones its name.
-		if _, err := fmt.Sscan(line, &clock, &sec, &nsec); err == nil && (clock == "monotonic" || clock == "1") {
-			ahead = sec*1e9 + nsec
-		}
-	}
-	return region.Nanotime() - ahead, ahead
-}
 
 // bootID returns a hash of this boot's ID, or 0 without /proc.
 func bootID() uint64 {
@@ -40,9 +21,9 @@ func bootID() uint64 {
 	return xxh3.Hash(id)
 }
 
-func newClock() clockOrigin {
-	now, _ := hostMonotonic()
-	return clockOrigin{boot: bootID(), monotonic: now, wall: time.Now().UnixNano()}
+func newClock() (clockOrigin, error) {
+	ahead, err := timeOffset(nil)
+	return clockOrigin{boot: bootID(), monotonic: region.Nanotime() - ahead, wall: time.Now().UnixNano()}, err
 }
 
 // setClock finds the zone's time zero. The monotonic clock means nothing in a
@@ -51,14 +32,17 @@ func newClock() clockOrigin {
 // sees that it is not the first.
 func (f *file) setClock() (unlock func(), err error) {
 	c, unlock := &f.header.clock, func() {}
-	now, ahead := hostMonotonic()
+	ahead, err := timeOffset(c)
+	if err != nil {
+		return nil, err
+	}
 	if boot := bootID(); boot != 0 && boot != atomic.LoadUint64(&c.boot) {
 		if err := f.await(byteAt(clockByte)); err != nil {
 			return nil, err
 		}
 		unlock = func() { f.unlock(byteAt(clockByte)) }
-		if f.others() == 0 {
-			atomic.StoreInt64(&c.monotonic, now-max(time.Now().UnixNano()-c.wall, 0))
+		if !f.hasOthers() {
+			atomic.StoreInt64(&c.monotonic, region.Nanotime()-ahead-max(time.Now().UnixNano()-c.wall, 0))
 			atomic.StoreUint64(&c.boot, boot)
 		}
 	}

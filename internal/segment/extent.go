@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync/atomic"
 
@@ -58,44 +57,6 @@ func (f *file) mapView(l Layout, gate uint64) (*View, error) {
 			f.release()
 		},
 	}, nil
-}
-
-// mapNew is mapView for an extent that was just reserved. It asks for huge pages.
-func (f *file) mapNew(l Layout, gate uint64) (*View, error) {
-	v, err := f.mapView(l, gate)
-	if err == nil && l.Length >= 2*hugePage {
-		// This works whatever shmem_enabled says, short of "deny", and serves
-		// every later mapping too. Without it the zone is only slower.
-		skip := alignUp(l.Offset, hugePage) - l.Offset
-		_ = unix.Madvise(v.Mem[skip:skip+(l.Length-skip)&^(hugePage-1)], unix.MADV_COLLAPSE)
-	}
-	return v, err
-}
-
-// reserve makes the file system commit to s, so that no later store can meet a
-// SIGBUS.
-func (h handle) reserve(s span) error {
-	var st unix.Statfs_t
-	free := int64(-1)
-	if h.do(func(fd int) error { return unix.Fstatfs(fd, &st) }) == nil && st.Blocks != 0 {
-		free = int64(st.Bavail) * st.Bsize
-	}
-	var err error
-	if free >= 0 && free < s.to-s.from {
-		err = unix.ENOSPC
-	}
-	// In steps: tmpfs gives back all that an interrupted call had allocated, and
-	// Go's threads get signals often enough never to finish a large one.
-	const step = 4 << 20
-	for at := s.from; at < s.to && err == nil; at += step {
-		n := min(step, s.to-at)
-		err = h.do(func(fd int) error { return unix.Fallocate(fd, 0, at, n) })
-	}
-	if errors.Is(err, unix.ENOSPC) {
-		return fmt.Errorf("%s asked, %s free in %s (in Docker, raise --shm-size; else remount it larger, or choose another folder): %w",
-			Size(s.to-s.from), Size(max(free, 0)), filepath.Dir(h.Name()), err)
-	}
-	return os.NewSyscallError("fallocate", err)
 }
 
 // current returns the layout in force.
@@ -152,7 +113,11 @@ func (h handle) discard(s span) error {
 		}
 		return h.Truncate(s.from)
 	}
-	return os.NewSyscallError("fallocate", h.do(func(fd int) error {
+	err := h.do(func(fd int) error {
 		return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, s.from, s.to-s.from)
-	}))
+	})
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		return fmt.Errorf("the file system of %s cannot punch holes, so it cannot free the zone's earlier memory: %w", h.Name(), err)
+	}
+	return os.NewSyscallError("fallocate", err)
 }

@@ -148,7 +148,7 @@ func (f *file) release() {
 	}
 	// A child between fork and exec shares the description, and would keep its
 	// locks a little longer.
-	f.unlock(span{0, 1<<63 - 1})
+	f.unlock(wholeFile)
 	f.Close()
 }
 

@@ -4,6 +4,7 @@ package segment
 
 import (
 	"errors"
+	"fmt"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -13,6 +14,8 @@ import (
 
 // span is the bytes [from, to) of a file.
 type span struct{ from, to int64 }
+
+var wholeFile = span{0, 1<<63 - 1}
 
 func byteAt(at int64) span { return span{at, at + 1} }
 
@@ -44,11 +47,15 @@ func (h handle) fcntl(cmd int, kind int16, s span) (unix.Flock_t, error) {
 	return lk, err
 }
 
+var errNoLocks = fmt.Errorf("%w: zones need open file description locks (F_OFD_SETLK), which Linux before 3.15 and older versions of gVisor lack", errors.ErrUnsupported)
+
 // try takes a lock unless another handle is in the way.
 func (h handle) try(kind int16, s span) (bool, error) {
 	_, err := h.fcntl(unix.F_OFD_SETLK, kind, s)
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {
 		return false, nil
+	} else if errors.Is(err, unix.EINVAL) {
+		return false, errNoLocks
 	}
 	return err == nil, os.NewSyscallError("fcntl", err)
 }
@@ -101,16 +108,6 @@ func (h handle) mastered() (bool, error) {
 	return err == nil && lk.Type == unix.F_RDLCK, err
 }
 
-// others counts the attachments but this handle's own.
-func (h handle) others() (n int) {
-	h.survey(span{idBytes, idBytes + int64(lock.MaxID)}, func(_ span, locked bool) {
-		if locked {
-			n++
-		}
-	})
-	return n
-}
-
 // Alive implements Peers.
 func (f *file) Alive(id lock.ID) bool {
 	if id == f.self {
@@ -119,9 +116,6 @@ func (f *file) Alive(id lock.ID) bool {
 	kind, _, err := f.holder(byteAt(idBytes + int64(id)))
 	return err != nil || kind == unix.F_WRLCK
 }
-
-// Count implements Peers.
-func (f *file) Count() int { return 1 + f.others() }
 
 // TryLock implements Peers.
 func (f *file) TryLock(name uint64) (bool, error) { return f.try(unix.F_WRLCK, nameByte(name)) }

@@ -1,0 +1,83 @@
+//go:build linux && (amd64 || arm64)
+
+package segment
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"os"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/lock"
+)
+
+// ids has the byte that each attachment locks.
+var ids = span{idBytes, idBytes + int64(lock.MaxID)}
+
+// hasOthers reports whether there is an attachment besides this handle's own.
+func (h handle) hasOthers() bool {
+	kind, _, err := h.holder(ids)
+	return err != nil || kind != unix.F_UNLCK
+}
+
+// Count implements Peers.
+//
+// A query finds one lock and walks the file's whole list of them, so counting by
+// queries takes quadratic time. /proc/locks lists them all at once, but holds up
+// file locking on the whole host for some milliseconds. It is read only when the
+// queries turn out to cost more than that.
+func (f *file) Count() int {
+	const fewHandles, budget = 16, 3 * time.Millisecond
+	n, start, listed := 1, time.Now(), false
+	for todo := []span{ids}; len(todo) > 0; {
+		s := todo[len(todo)-1]
+		if todo = todo[:len(todo)-1]; s.from >= s.to {
+			continue
+		}
+		if kind, at, err := f.holder(s); err == nil && kind != unix.F_UNLCK {
+			n++
+			todo = append(todo, span{s.from, at.from}, span{at.to, s.to})
+		}
+		if !listed && n > fewHandles && time.Since(start) > budget {
+			if all, ok := f.countListed(); ok {
+				return all
+			}
+			listed = true
+		}
+	}
+	return n
+}
+
+// countListed counts the attachments in /proc/locks. It reports false if its
+// own is not among them: /proc may be missing, or name the file differently.
+//
+// The kernel gives the list a page at a time, so when locks come and go
+// meanwhile, a line may be repeated or left out.
+func (f *file) countListed() (n int, ok bool) {
+	var st unix.Stat_t
+	if f.do(func(fd int) error { return unix.Fstat(fd, &st) }) != nil {
+		return 0, false
+	}
+	list, err := os.Open("/proc/locks")
+	if err != nil {
+		return 0, false
+	}
+	defer list.Close()
+	// 12: OFDLCK ADVISORY  WRITE -1 00:1c:345 1152921504606846977 1152921504606846977
+	name := fmt.Appendf(nil, " %02x:%02x:%d ", unix.Major(st.Dev), unix.Minor(st.Dev), st.Ino)
+	seen := map[int64]bool{}
+	lines := bufio.NewScanner(list)
+	for lines.Scan() {
+		_, bounds, _ := bytes.Cut(lines.Bytes(), name)
+		if from, _, ok := bytes.Cut(bounds, []byte(" ")); ok {
+			if at, err := strconv.ParseInt(string(from), 10, 64); err == nil && ids.from <= at && at < ids.to {
+				seen[at] = true
+			}
+		}
+	}
+	return len(seen), lines.Err() == nil && seen[idBytes+int64(f.self)]
+}

@@ -1,26 +1,13 @@
 package dict
 
-import "errors"
+import (
+	"errors"
 
-// errMismatch says that a key does not have the expected value.
-var errMismatch = errors.New("mismatch")
-
-// expect returns nil if the entry at a place, which may be 0, has the value v.
-// The zero Value is that of a missing or expired key.
-func (h *hold) expect(at ref, v Value) error {
-	var buf [8]byte
-	kind, data := v.encode(&buf)
-	switch live := h.live(at); {
-	case live && h.link(at).meta()&isList != 0:
-		return ErrIsList
-	case !live && kind == KindNil, live && h.holds(at, kind, data):
-		return nil
-	}
-	return errMismatch
-}
+	"github.com/shdict/shdict/internal/shard"
+)
 
 func swapped(err error) (bool, error) {
-	if errors.Is(err, errMismatch) {
+	if errors.Is(err, shard.ErrMismatch) {
 		return false, nil
 	}
 	return err == nil, err
@@ -30,25 +17,22 @@ func swapped(err error) (bool, error) {
 // given here, if the value of key equals old. The zero Value as old stands for a
 // key that is missing or expired. It fails with ErrIsList for a list.
 func (d *Dict) CompareAndSwap(key string, old, new Value, opts ...Option) (bool, error) {
-	_, err := d.put(key, new, opts, ifEqual, &old, true)
+	var buf [8]byte
+	expected := old.encode(&buf)
+	_, err := d.store(key, new, opts, &shard.Write{Evict: true, If: shard.IfEqual, Old: &expected})
 	return swapped(err)
 }
 
 // CompareAndDelete deletes key if its value equals old, as CompareAndSwap
 // compares. It reports false for a missing key, whatever old is.
 func (d *Dict) CompareAndDelete(key string, old Value) (deleted bool, err error) {
-	var h hold
-	at, err := d.enter(&h, key, usual)
-	if err != nil {
-		return false, err
+	var buf [8]byte
+	for {
+		s, hash := d.handle().Route(key)
+		if err := s.DeleteIf(key, hash, old.encode(&buf)); !d.handle().Retry(s, &err) {
+			return swapped(err)
+		}
 	}
-	if !h.live(at) {
-		err = errMismatch
-	} else if err = h.expect(at, old); err == nil {
-		h.wrote()
-		h.remove(at)
-	}
-	return swapped(h.leave(err))
 }
 
 // Update replaces the value of key with what fn makes of it, atomically, and
@@ -58,7 +42,7 @@ func (d *Dict) CompareAndDelete(key string, old Value) (deleted bool, err error)
 // fn runs outside the lock, and again whenever the value changed meanwhile. The
 // options are those of CompareAndSwap.
 func (d *Dict) Update(key string, fn func(old Value) (Value, error), opts ...Option) (Value, error) {
-	if err := new(options).parse(opts, storeOptions); err != nil {
+	if _, err := parse(opts, storeOptions, new(shard.Write)); err != nil {
 		return Value{}, err
 	}
 	for {

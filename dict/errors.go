@@ -1,11 +1,10 @@
 package dict
 
 import (
-	"errors"
 	"fmt"
 	"math"
 
-	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/errs"
 )
 
 // The limits of one entry.
@@ -17,49 +16,33 @@ const (
 
 // These errors have OpenResty's texts.
 var (
-	ErrNotFound     = errors.New("not found")
-	ErrExists       = errors.New("exists")
-	ErrNoMemory     = errors.New("no memory")
-	ErrNotNumber    = errors.New("not a number")
-	ErrIsList       = errors.New("value is a list")
-	ErrNotList      = errors.New("value not a list")
-	ErrBadValueType = errors.New("bad value type")
-	ErrEmptyKey     = errors.New("empty key")
-	ErrKeyTooLong   = errors.New("key too long")
+	ErrNotFound     = errs.ErrNotFound     // not found
+	ErrExists       = errs.ErrExists       // exists
+	ErrNoMemory     = errs.ErrNoMemory     // no memory
+	ErrNotNumber    = errs.ErrNotNumber    // not a number
+	ErrIsList       = errs.ErrIsList       // value is a list
+	ErrNotList      = errs.ErrNotList      // value not a list
+	ErrBadValueType = errs.ErrBadValueType // bad value type
+	ErrEmptyKey     = errs.ErrEmptyKey     // empty key
+	ErrKeyTooLong   = errs.ErrKeyTooLong   // key too long
 )
 
 var (
 	// ErrInvalid is wrapped for a bad argument, such as a negative TTL or an
 	// option that makes no sense for the call.
-	ErrInvalid = segment.ErrInvalid
+	ErrInvalid = errs.ErrInvalid
 	// ErrCorrupt is wrapped when the zone's memory is not as this package left
 	// it. The call has undone the step that met the damage.
-	ErrCorrupt = segment.ErrCorrupt
+	ErrCorrupt = errs.ErrCorrupt
 	// ErrRemoved is wrapped while the zone is removed and no other has its name.
-	ErrRemoved = segment.ErrRemoved
+	ErrRemoved = errs.ErrRemoved
 	// ErrClosed is returned after Close.
-	ErrClosed = errors.New("zone is closed")
+	ErrClosed = errs.ErrClosed
 )
-
-// errAgain ends a hold that did not finish its call: the caller begins anew.
-var errAgain = errors.New("again")
-
-// again reports whether err, which is never wrapped, is errAgain.
-func again(err error) bool { return err == errAgain } //nolint:errorlint // on every call's path
-
-func invalid(why string) error { return fmt.Errorf("%w: %s", ErrInvalid, why) }
 
 var (
-	errNegativeTTL   = invalid("the TTL is negative")
-	errNegativeCount = invalid("the count is negative")
+	errNegativeTTL   = errs.Invalidf("the TTL is negative")
+	errNegativeCount = errs.Invalidf("the count is negative")
+	errNeedsInit     = errs.Invalidf("the options TTL and Pinned of Incr need Init")
+	errValueTooLong  = fmt.Errorf("%w: the value is over the limit of 4 GiB", ErrNoMemory)
 )
-
-func checkKey(key string) error {
-	switch {
-	case len(key) == 0:
-		return ErrEmptyKey
-	case len(key) > MaxKeyLen:
-		return ErrKeyTooLong
-	}
-	return nil
-}

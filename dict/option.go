@@ -3,6 +3,9 @@ package dict
 import (
 	"math"
 	"time"
+
+	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 // Option is a setting for one call. Making one never allocates. One that makes
@@ -40,51 +43,37 @@ func Init(n float64) Option { return Option{optInit, math.Float64bits(n)} }
 // create the entry.
 func Pinned() Option { return Option{kind: optPinned} }
 
-// options is a call's options, checked.
-type options struct {
-	given optionSet
-	flags uint32
-	ttl   uint64 // in ms
-	init  float64
-}
-
-func (o *options) parse(opts []Option, allowed optionSet) error {
+// parse checks a call's options and applies them to w. With Init it returns that
+// value, and lets w store a missing key.
+func parse(opts []Option, allowed optionSet, w *shard.Write) (init float64, err error) {
 	for _, opt := range opts {
-		if opt.kind&allowed == 0 {
-			return misplaced(opt.kind)
-		}
-		o.given |= opt.kind
-		switch opt.kind {
+		switch opt.kind & allowed {
 		case optTTL:
 			if int64(opt.n) < 0 {
-				return errNegativeTTL
+				return 0, errNegativeTTL
 			}
-			o.ttl = millis(time.Duration(opt.n))
+			w.TTL = millis(time.Duration(opt.n))
 		case optFlags:
-			o.flags = uint32(opt.n)
+			w.Flags = uint32(opt.n)
 		case optInit:
-			o.init = math.Float64frombits(opt.n)
+			init, w.If = math.Float64frombits(opt.n), shard.Always
+		case optPinned:
+			w.Pinned = true
+		default:
+			return 0, misplaced(opt.kind)
 		}
 	}
-	return nil
+	return init, nil
 }
 
 func misplaced(kind optionSet) error {
 	switch kind {
 	case optFlags:
-		return invalid("the option Flags does not apply to this call")
+		return errs.Invalidf("the option Flags does not apply to this call")
 	case optInit:
-		return invalid("the option Init applies only to Incr")
+		return errs.Invalidf("the option Init applies only to Incr")
 	}
-	return invalid("the zero Option")
-}
-
-// pin returns the bit that the options add to an entry's meta.
-func (o *options) pin() meta {
-	if o.given&optPinned != 0 {
-		return pinned
-	}
-	return 0
+	return errs.Invalidf("the zero Option")
 }
 
 // millis rounds d, which is not negative, up to milliseconds.

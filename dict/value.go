@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 // Kind is the type of a Value.
@@ -135,38 +136,34 @@ func (v Value) Equal(w Value) bool {
 	return v.n == w.n
 }
 
-// encode returns v as it is stored: a string as it is, a number in 8 bytes and
-// a boolean in 1, which it puts in buf.
-func (v Value) encode(buf *[8]byte) (Kind, string) {
-	kind := v.Kind()
-	switch kind {
-	case KindNumber:
+// encode returns v as it is stored. The bytes of a number go in buf.
+func (v Value) encode(buf *[8]byte) shard.Value {
+	if region.Same(v.s, numberTag) {
 		binary.LittleEndian.PutUint64(buf[:], v.n)
-		return kind, region.AsString(buf[:])
-	case KindBool:
-		buf[0] = byte(v.n / truth)
-		return kind, region.AsString(buf[:1])
+		return shard.Value{Data: region.AsString(buf[:]), Kind: shard.KindNumber}
+	} else if Kind(v.n) == KindBool {
+		v.s = "\x00\x01"[v.n/truth:][:1]
 	}
-	return kind, v.s
+	return shard.Value{Data: v.s, Kind: shard.Kind(v.n)}
 }
 
 // decode undoes encode, and copies a string.
-func decode(kind Kind, data []byte) Value {
-	if kind == KindString {
-		return String(string(data))
+func decode(v shard.Value) Value {
+	if v.Kind == shard.KindString {
+		return String(strings.Clone(v.Data))
 	}
 	var buf [8]byte
-	copy(buf[:], data)
-	return scalar(kind, binary.LittleEndian.Uint64(buf[:]))
+	copy(buf[:], v.Data)
+	return item(shard.Reading{Bits: binary.LittleEndian.Uint64(buf[:]), Kind: v.Kind}, nil, 0).Value
 }
 
-// scalar returns a value other than a string from its stored bytes.
-func scalar(kind Kind, bits uint64) Value {
-	switch kind {
-	case KindNumber:
-		return Value{s: numberTag, n: bits}
-	case KindBool:
-		return Bool(bits != 0)
+// item converts a reading. A string stays in buf, and its ownership is borrowed or 0.
+func item(r shard.Reading, buf []byte, ownership uint64) Item {
+	switch r.Kind {
+	case shard.KindString:
+		return Item{Value{s: region.AsString(buf[:r.Bits]), n: uint64(KindString) | ownership}, r.Flags, r.Expired}
+	case shard.KindNumber:
+		return Item{Value{s: numberTag, n: r.Bits}, r.Flags, r.Expired}
 	}
-	return Value{n: uint64(kind)}
+	return Item{Value{n: uint64(r.Kind) | r.Bits*truth}, r.Flags, r.Expired}
 }

@@ -4,54 +4,10 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/internal/shard"
 )
-
-// await calls try until it is done, and sleeps between tries until a key of the
-// slot changes. Unless it is 0, limit bounds the sleep that follows a try.
-func (d *Dict) await(ctx context.Context, slot func(*view) uint8, try func(*view) (done bool, limit time.Duration, err error)) error {
-	// The first try is unwatched: a call that need not wait costs nobody a ring.
-	for watching := false; ; watching = true {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		v, err := d.current(ctx)
-		if err != nil {
-			return err
-		}
-		var w *watch
-		if watching {
-			w = v.watch(slot(v))
-		}
-		done, limit, err := try(v)
-		if w != nil {
-			if !done && err == nil {
-				w.sleep(ctx, limit)
-			}
-			v.unwatch(w)
-		}
-		if done || err != nil {
-			return err
-		}
-	}
-}
-
-func (w *watch) sleep(ctx context.Context, limit time.Duration) {
-	var timeout <-chan time.Time
-	if limit > 0 {
-		t := time.NewTimer(limit)
-		defer t.Stop()
-		timeout = t.C
-	}
-	select {
-	case <-w.changed:
-	case <-timeout:
-	case <-ctx.Done():
-	}
-}
-
-func slotOf(key string) func(*view) uint8 {
-	return func(v *view) uint8 { return uint8(v.hash(key)) }
-}
 
 // Wait waits until the value of key differs from old, and then returns as Get
 // does: with ErrNotFound if the key was deleted, evicted or has expired. The zero
@@ -59,19 +15,18 @@ func slotOf(key string) func(*view) uint8 {
 // no change can slip by; one that is undone before Wait looks may.
 func (d *Dict) Wait(ctx context.Context, key string, old Value) (Item, error) {
 	var item Item
-	err := d.await(ctx, slotOf(key), func(*view) (done bool, limit time.Duration, err error) {
-		var h hold
-		at, err := d.enter(&h, key, looks)
-		if err != nil {
-			return true, 0, err
-		}
-		if h.live(at) {
-			// Nobody rings when an entry expires.
-			if limit = h.left(h.entry(at).stamp); limit > 0 {
-				limit = min(limit, time.Hour) + time.Millisecond
+	err := d.handle().Await(ctx, key, func() (done bool, limit time.Duration, err error) {
+		var buf [8]byte
+		for {
+			s, hash := d.handle().Route(key)
+			if limit, err = s.Compare(key, hash, old.encode(&buf)); !d.handle().Retry(s, &err) {
+				break
 			}
 		}
-		if same, err := swapped(h.leave(h.expect(at, old))); same || err != nil {
+		if limit > 0 { // nobody signals when an entry expires
+			limit = min(limit, time.Hour) + time.Millisecond
+		}
+		if same, err := swapped(err); same || err != nil {
 			return false, limit, err
 		}
 		if item, err = d.Get(key); (err == nil || errors.Is(err, ErrNotFound)) && item.Equal(old) {
@@ -88,20 +43,62 @@ func (d *Dict) Wait(ctx context.Context, key string, old Value) (Item, error) {
 // BLPop is LPop, but waits for an element where that would fail with ErrNotFound.
 // Each element goes to one caller; waiters are not served in order.
 func (d *Dict) BLPop(ctx context.Context, key string) (Value, error) {
-	return d.awaitPop(ctx, key, front)
+	return d.awaitPop(ctx, key, shard.Front)
 }
 
 // BRPop is BLPop at the back of the list.
 func (d *Dict) BRPop(ctx context.Context, key string) (Value, error) {
-	return d.awaitPop(ctx, key, back)
+	return d.awaitPop(ctx, key, shard.Back)
 }
 
-func (d *Dict) awaitPop(ctx context.Context, key string, from end) (v Value, err error) {
-	err = d.await(ctx, slotOf(key), func(*view) (_ bool, _ time.Duration, err error) {
+func (d *Dict) awaitPop(ctx context.Context, key string, from shard.End) (v Value, err error) {
+	err = d.handle().Await(ctx, key, func() (_ bool, _ time.Duration, err error) {
 		if v, err = d.pop(key, from); errors.Is(err, ErrNotFound) {
 			return false, 0, nil
 		}
 		return true, 0, err
 	})
 	return v, err
+}
+
+// Lock waits for the lock of a name, which is exclusive across goroutines and
+// processes, and not reentrant. It lasts until unlock is called, the handle is
+// closed, the zone is removed or the process dies; a process that is only
+// stopped keeps it. ctx bounds the wait alone. Calling unlock again does nothing.
+//
+// Names follow the rules of keys, but locks are not keys: they take no memory of
+// the zone, and eviction, FlushAll and a resize leave them alone.
+func (d *Dict) Lock(ctx context.Context, name string) (unlock func(), err error) {
+	return d.handle().Lock(ctx, handle.Name{Text: name})
+}
+
+// GetOrLoad is Get, but on a miss it calls load and stores the result as Set
+// would, with the options given. Of all callers on the host that miss together
+// one runs load, and the others wait and then read what it stored. If load
+// fails, panics or is killed, only its own caller is affected, and the next one
+// runs its load.
+//
+// If the value cannot be stored, it is returned along with the error.
+func (d *Dict) GetOrLoad(ctx context.Context, key string, load func(context.Context) (Value, error), opts ...Option) (Item, error) {
+	var w shard.Write
+	if _, err := parse(opts, storeOptions, &w); err != nil {
+		return Item{}, err
+	}
+	if item, err := d.Get(key); !errors.Is(err, ErrNotFound) {
+		return item, err
+	}
+	unlock, err := d.handle().Lock(ctx, handle.Name{Loading: true, Text: key})
+	if err != nil {
+		return Item{}, err
+	}
+	defer unlock()
+	if item, err := d.Get(key); !errors.Is(err, ErrNotFound) {
+		return item, err
+	}
+	v, err := load(ctx)
+	if err != nil {
+		return Item{}, err
+	}
+	_, err = d.Set(key, v, opts...)
+	return Item{Value: v, Flags: w.Flags}, err
 }

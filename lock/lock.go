@@ -4,9 +4,9 @@
 // The lock is one futex word:
 //
 //	 31         30       29                              0
-//	+----------+--------+---------------------------------+
-//	| sleepers | hungry | owner                           |
-//	+----------+--------+---------------------------------+
+//	+---------+----------+--------------------------------+
+//	| waiters | starving | owner                          |
+//	+---------+----------+--------------------------------+
 //
 // The owner is an [ID] that the caller hands out, and the caller says which IDs
 // are alive. The kernel's robust futexes will not do: they belong to threads,
@@ -14,8 +14,8 @@
 // container. A holder that is alive is never robbed, however long it takes.
 //
 // A waiter backs off, so that the holder does a run of calls on a warm cache.
-// After a while it sets hungry, which outlasts the next unlock and reserves the
-// lock for those who have waited. Then it sets sleepers and sleeps, and asks
+// After a while it sets starving, which outlasts the next unlock and reserves the
+// lock for those who have waited. Then it sets waiters and sleeps, and asks
 // after the owner each time it wakes.
 //
 // The holder is pinned to its P, or Go would park it with the lock in its hand.
@@ -38,8 +38,8 @@ const MaxID ID = ownerMask
 
 const (
 	ownerMask = 1<<30 - 1
-	hungry    = 1 << 30
-	sleepers  = 1 << 31
+	starving  = 1 << 30
+	waiters   = 1 << 31
 )
 
 // Outcome says how Lock came by the lock.
@@ -95,8 +95,8 @@ func (m *Mutex) Unlock() {
 	// FUTEX_WAIT compares the word; if not, it oversleeps by one time-out.
 	if word := m.word; atomic.LoadUint32(word) == m.self {
 		region.Release32(word, 0)
-	} else if atomic.AndUint32(word, hungry)&sleepers != 0 {
-		region.HandOver(word)
+	} else if atomic.AndUint32(word, starving)&waiters != 0 {
+		region.WakeOne(word)
 	}
 	region.Unpin()
 }

@@ -32,7 +32,7 @@ func TestHoldersExcludeEachOther(t *testing.T) {
 					outcome := m.Lock()
 					n := counter
 					if i%1000 == 0 {
-						region.Spin(int64(2 * patience)) // so that the others go through every stage
+						region.Spin(int64(2 * backoffLimit)) // so that the others go through every stage
 					}
 					if counter = n + 1; i%5000 == 0 {
 						m.Yield()
@@ -72,18 +72,18 @@ func TestOnlyADeadHolderIsRobbedAndOnlyOnce(t *testing.T) {
 		dead  atomic.Bool
 	)
 	alive := func(id ID) bool { asked.Add(1); return id != 9 || !dead.Load() }
-	var waiters []<-chan Outcome
+	var contenders []<-chan Outcome
 	for id := range ID(4) {
-		waiters = append(waiters, contend(New(&word, id+1, alive)))
+		contenders = append(contenders, contend(New(&word, id+1, alive)))
 	}
 	// Wake-ups that mean nothing must not pass for an unlock.
 	testenv.Eventually(t, "many questions", func() bool { region.Wake(&word, 4); return asked.Load() > 40 })
-	if got := atomic.LoadUint32(&word); got != 9|hungry|sleepers {
+	if got := atomic.LoadUint32(&word); got != 9|starving|waiters {
 		t.Fatalf("the word is %#x", got)
 	}
 	dead.Store(true)
 	outcomes := map[Outcome]int{}
-	for _, w := range waiters {
+	for _, w := range contenders {
 		outcomes[<-w]++
 	}
 	if outcomes[Inherited] != 1 || outcomes[Waited] != 3 {
@@ -92,7 +92,7 @@ func TestOnlyADeadHolderIsRobbedAndOnlyOnce(t *testing.T) {
 }
 
 func TestTheFlagsOfADeadWaiterBlockNobody(t *testing.T) {
-	for _, word := range []uint32{hungry, sleepers, hungry | sleepers} {
+	for _, word := range []uint32{starving, waiters, starving | waiters} {
 		if outcome := <-contend(New(&word, 1, immortal)); outcome != Waited || word != 0 {
 			t.Errorf("outcome %d, and the word is %#x", outcome, word)
 		}
@@ -105,9 +105,9 @@ func TestAnUnlockKeepsTheTurnForWhoWaits(t *testing.T) {
 		m := New(&word, 1, immortal)
 		m.Lock()
 		before := m.Wanted()
-		word |= hungry | sleepers
+		word |= starving | waiters
 		wanted := m.Wanted()
-		if unlock(m); before || !wanted || word != hungry || m.TryLockPinned() {
+		if unlock(m); before || !wanted || word != starving || m.TryLockPinned() {
 			t.Errorf("the word is %#x", word)
 		}
 	}

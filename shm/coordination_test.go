@@ -18,11 +18,11 @@ import (
 	"github.com/shdict/shdict/shm"
 )
 
-// awaitListeners waits until a goroutine of this process sleeps on a zone's bell.
+// awaitListeners waits until a goroutine of this process waits for a key or a name.
 func awaitListeners() {
 	for ; ; time.Sleep(time.Millisecond) {
 		var stacks strings.Builder
-		if check(pprof.Lookup("goroutine").WriteTo(&stacks, 1)); strings.Contains(stacks.String(), "(*watch).sleep") {
+		if check(pprof.Lookup("goroutine").WriteTo(&stacks, 1)); strings.Contains(stacks.String(), "(*waitGroup).sleep") {
 			return
 		}
 	}

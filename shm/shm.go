@@ -22,6 +22,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
 )
 
@@ -48,11 +49,11 @@ func Create(name string, size int64, opts ...Option) (z *Zone, err error) {
 	if err != nil {
 		return nil, err
 	}
-	layout, err := segment.Shards.Plan(size, s.shards, s.lazy)
+	layout, err := handle.Plan(size, s.shards, s.lazy)
 	if err != nil {
 		return nil, err
 	}
-	source, err := segment.Create(s.place, s.mode, layout, segment.Shards.Format)
+	source, err := segment.Create(s.place, s.mode, layout, handle.Format)
 	if err != nil {
 		return nil, err
 	}
@@ -106,12 +107,12 @@ func Resize(name string, size int64, opts ...Option) (dropped int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	layout, err := segment.Shards.Plan(size, s.shards, s.lazy)
+	layout, err := handle.Plan(size, s.shards, s.lazy)
 	if err != nil {
 		return 0, err
 	}
-	err = segment.Resize(s.place, layout, segment.Shards.Format, func(from, to *segment.View) (err error) {
-		dropped, err = segment.Shards.Migrate(from, to)
+	err = segment.Resize(s.place, layout, handle.Format, func(from, to *segment.View) (err error) {
+		dropped, err = handle.Migrate(from, to)
 		return err
 	})
 	return dropped, err
@@ -128,20 +129,19 @@ func explain(err *error, verb, name string) {
 const pollInterval = time.Second
 
 func open(name string, source *segment.Follower) (*Zone, error) {
-	d := new(dict.Dict)
-	if err := segment.Shards.Open(d, source); err != nil {
-		source.Close()
+	h, err := handle.Open(source)
+	if err != nil {
 		return nil, err
 	}
 	var poll func()
 	poll = func() {
 		if source.Poll() {
-			d.Capacity() // follows, as any call would
+			h.Layout() // follows, as any call would
 			time.AfterFunc(pollInterval, poll)
 		}
 	}
 	time.AfterFunc(pollInterval, poll)
-	return &Zone{Dict: d, name: name}, nil
+	return &Zone{Dict: (*dict.Dict)(h), name: name}, nil
 }
 
 // Name returns the zone's name.

@@ -52,7 +52,7 @@ func TestHandOverWakesAWaiterOnAnyCPU(t *testing.T) {
 	word, done := mapTwice(t)[0], make(chan struct{}, 1)
 	for range 20 {
 		go func() { Wait(word, 0, time.Hour); done <- struct{}{} }()
-		testenv.Eventually(t, "the waiter to wake", func() bool { HandOver(word); return len(done) == 1 })
+		testenv.Eventually(t, "the waiter to wake", func() bool { WakeOne(word); return len(done) == 1 })
 		<-done
 	}
 }
@@ -62,7 +62,7 @@ func TestOneWhoDozesTakesNoWakeUp(t *testing.T) {
 	word, done := mapTwice(t)[0], make(chan struct{}, 1)
 	go func() {
 		for range 100 {
-			Doze(word, 0, 100*time.Microsecond)
+			WaitPassive(word, 0, 100*time.Microsecond)
 		}
 		done <- struct{}{}
 	}()
@@ -77,7 +77,7 @@ func TestOneWhoDozesTakesNoWakeUp(t *testing.T) {
 func TestAWaitEndsOnAChangeATimeOutASignalAndAnUnmapping(t *testing.T) {
 	word := mapTwice(t)[0]
 	Wait(word, 1, time.Hour)
-	Nap(word, 1, time.Hour)
+	WaitShort(word, 1, time.Hour)
 	start := Nanotime()
 	for Nanotime()-start < int64(time.Millisecond) {
 		Wait(word, 0, time.Millisecond)

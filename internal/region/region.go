@@ -93,13 +93,13 @@ func Unchecked[T any](r Region, ref Ref) *T {
 	return (*T)(unsafe.Add(unsafe.Pointer(r.j), uintptr(ref)*4))
 }
 
-// Prefetch starts loading the cache lines of the first 120 bytes at a ref that the
-// region has. Go has no such instruction, but it does not drop an atomic load.
+// Prefetch starts loading the cache lines of the first 120 bytes at a ref that the region
+// has. Go has no such instruction, but it does not drop an atomic load.
 func (r Region) Prefetch(ref Ref) {
-	words := (*[MaxStruct / 4]uint32)(unsafe.Add(unsafe.Pointer(r.j), uintptr(ref)*4))
-	atomic.LoadUint32(&words[0])
-	atomic.LoadUint32(&words[16])
-	atomic.LoadUint32(&words[29])
+	base := unsafe.Add(unsafe.Pointer(r.j), uintptr(ref)*4)
+	atomic.LoadUint32((*uint32)(base))
+	atomic.LoadUint32((*uint32)(unsafe.Add(base, 64)))
+	atomic.LoadUint32((*uint32)(unsafe.Add(base, 116)))
 }
 
 // Bytes returns n bytes at ref, or nil if any is outside the data.

@@ -2,10 +2,10 @@ package region
 
 import (
 	"runtime"
-	_ "unsafe" // for go:linkname
+	"unsafe"
 )
 
-// The runtime promises to keep these three linkable: go.dev/issue/67401.
+// The runtime promises to keep these linkable: go.dev/issue/67401.
 
 //go:linkname procPin runtime.procPin
 func procPin() int
@@ -15,6 +15,9 @@ func procUnpin()
 
 //go:linkname nanotime runtime.nanotime
 func nanotime() int64
+
+//go:linkname mallocgc runtime.mallocgc
+func mallocgc(size uintptr, typ unsafe.Pointer, needZero bool) unsafe.Pointer
 
 // Pin keeps the scheduler and the collector from preempting the goroutine, and
 // returns the number of its P. Until Unpin it must not block or panic.
@@ -47,3 +50,6 @@ func Spin(ns int64) {
 		}
 	}
 }
+
+// Alloc returns n bytes of the Go heap that are not cleared. The caller must not be pinned.
+func Alloc(n int) []byte { return unsafe.Slice((*byte)(mallocgc(uintptr(n), nil, false)), n) }

@@ -32,14 +32,14 @@ func Wait(p *uint32, val uint32, d time.Duration) {
 	_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWaitBitset, uintptr(val), uintptr(unsafe.Pointer(&until)), 0, cpu)
 }
 
-// Nap is Wait for a fraction of a millisecond. It keeps the goroutine's P: in
-// a busy process, getting one back would take far longer than the nap.
-func Nap(p *uint32, val uint32, d time.Duration) { nap(p, val, d, thisCPU()) }
+// WaitShort is Wait for a fraction of a millisecond. It keeps the goroutine's P: in
+// a busy process, getting one back would take far longer than the wait.
+func WaitShort(p *uint32, val uint32, d time.Duration) { rawWait(p, val, d, thisCPU()) }
 
-// Doze is Nap for one who is no waiter, and so must not use up a wake-up.
-func Doze(p *uint32, val uint32, d time.Duration) { nap(p, val, d, noCPU) }
+// WaitPassive is WaitShort for one who is no waiter, and so must not use up a wake-up.
+func WaitPassive(p *uint32, val uint32, d time.Duration) { rawWait(p, val, d, noCPU) }
 
-func nap(p *uint32, val uint32, d time.Duration, cpu uintptr) {
+func rawWait(p *uint32, val uint32, d time.Duration, cpu uintptr) {
 	until := unix.NsecToTimespec(nanotime() + int64(d))
 	_, _, _ = unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWaitBitset, uintptr(val), uintptr(unsafe.Pointer(&until)), 0, cpu)
 }
@@ -56,10 +56,10 @@ func wake(p *uint32, n int, cpus uintptr) int {
 	return int(woken)
 }
 
-// HandOver wakes one waiter on p. One that fell asleep on this very CPU has most
+// WakeOne wakes one waiter on p. One that fell asleep on this very CPU has most
 // likely made way for the caller, and gets the CPU back: the kernel would keep it
 // waiting until the next tick.
-func HandOver(p *uint32) {
+func WakeOne(p *uint32) {
 	if wake(p, 1, thisCPU()) == 0 {
 		Wake(p, 1)
 		return
@@ -67,11 +67,11 @@ func HandOver(p *uint32) {
 	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 }
 
-// Offer lets the scheduler preempt the goroutine if it has been wanting to. A
+// AllowPreempt lets the scheduler preempt the goroutine if it has been wanting to. A
 // request that arrives during Pin is dropped and not repeated for up to 10 ms,
 // so a loop that is nearly always pinned would hog its P and hold up the
 // collector. The way back from any system call honours the request.
-func Offer() { _, _, _ = unix.Syscall(unix.SYS_GETPPID, 0, 0, 0) }
+func AllowPreempt() { _, _, _ = unix.Syscall(unix.SYS_GETPPID, 0, 0, 0) }
 
 // MapOver replaces the pages of mem, which must be mapped already, with a
 // shared mapping of fd from offset.

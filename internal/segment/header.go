@@ -21,15 +21,18 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/readcount"
 	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/internal/watch"
 	"github.com/shdict/shdict/lock"
 )
 
 // Errors that package dict publishes.
 var (
-	ErrCorrupt = errors.New("zone is damaged")
-	ErrInvalid = errors.New("invalid argument")
-	ErrRemoved = errors.New("zone was removed")
+	ErrCorrupt = errs.ErrCorrupt
+	ErrInvalid = errs.ErrInvalid
+	ErrRemoved = errs.ErrRemoved
 )
 
 // ErrMastered is published by package shm.
@@ -69,11 +72,8 @@ type Header struct {
 	clock       clockOrigin
 	_           [32]byte
 
-	// Bells and Watches serve the waits of package dict.
-	Bells   [16]uint32
-	Watches [256]uint32
-	// Readers count the reads that take no lock.
-	Readers [512]Reader
+	Watch watch.Words
+	Reads readcount.Lines
 }
 
 // identity never changes. Magic and version keep their place in every format.
@@ -90,14 +90,6 @@ type clockOrigin struct {
 	boot      uint64 // hash of the boot ID that monotonic belongs to
 	monotonic int64  // CLOCK_MONOTONIC outside any time namespace, in ns
 	wall      int64  // Unix ns; used only to cross a reboot
-}
-
-// Reader is a cache line that one P of one attachment counts in.
-type Reader struct {
-	Owner  uint32
-	_      uint32
-	Counts [2]uint64 // hits and misses
-	_      [40]byte
 }
 
 // Layout is a zone's settings, and where its shards are.

@@ -69,7 +69,7 @@ func Resize(p Place, l Layout, format func(*View) error, migrate func(from, to *
 		f.header.prepare(next, l)
 	}
 	if !atomic.CompareAndSwapUint64(&f.header.Gate, frozen, openGate(next)) {
-		return errGate // others may have written meanwhile
+		return ErrGate // others may have written meanwhile
 	}
 	return err
 }

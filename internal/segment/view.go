@@ -2,7 +2,6 @@ package segment
 
 import (
 	"fmt"
-	"io"
 	"runtime"
 
 	"github.com/shdict/shdict/internal/region"
@@ -67,14 +66,15 @@ type Fixed struct{ View *View }
 // Next returns the view. Only damage can make anyone ask for another.
 func (f Fixed) Next(current *View) (*View, error) {
 	if current != nil {
-		return nil, errGate
+		return nil, ErrGate
 	}
 	v := *f.View
 	v.Release = func() { runtime.KeepAlive(f.View) }
 	return &v, nil
 }
 
-var errGate = fmt.Errorf("%w: the header's gate has changed", ErrCorrupt)
+// ErrGate says that the gate has changed when nobody may change it.
+var ErrGate = fmt.Errorf("%w: the header's gate has changed", ErrCorrupt)
 
 // Close does nothing.
 func (Fixed) Close() {}
@@ -86,19 +86,3 @@ func (alone) Alive(lock.ID) bool           { return false }
 func (alone) Count() int                   { return 1 }
 func (alone) TryLock(uint64) (bool, error) { return true, nil }
 func (alone) Unlock(uint64)                {}
-
-// Shards is how this module reaches the parts of package dict that are not for
-// users, and would have to keep their shape for ever if dict exported them.
-// Package dict fills it in.
-var Shards struct {
-	// Plan checks a zone's settings and returns its layout, but for the offset.
-	Plan func(size int64, shards int, lazy bool) (Layout, error)
-	// Format lays out empty shards in a zeroed extent.
-	Format func(*View) error
-	// Migrate copies a frozen zone into an empty one.
-	Migrate func(from, to *View) (dropped int, err error)
-	// Open makes a zero *dict.Dict a handle on a source's zone.
-	Open func(dict io.Closer, s Source) error
-	// Seed returns the seed of a *dict.Dict's key hash.
-	Seed func(dict io.Closer) uint64
-}

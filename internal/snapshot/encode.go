@@ -22,7 +22,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/handle"
 )
 
 const (
@@ -44,7 +44,7 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 	out := bufio.NewWriterSize(w, 64<<10)
 	fmt.Fprintf(out, `{"format":"shdict","version":%d,"saved":%q`, version, time.Now().UTC().Format(timeLayout))
 	if state {
-		fmt.Fprintf(out, `,"seed":"%016x"`, segment.Shards.Seed(d))
+		fmt.Fprintf(out, `,"seed":"%016x"`, (*handle.Handle)(d).Seed())
 	}
 	fmt.Fprintln(out, "}")
 	enc := encoder{out: out, checksums: state}

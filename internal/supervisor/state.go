@@ -15,6 +15,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/snapshot"
 	"github.com/shdict/shdict/shm"
@@ -45,13 +46,13 @@ func stateError(err error) error {
 
 // createSeeded is shm.Create with the hash seed of a state file.
 func createSeeded(dir, name string, s shape, seed uint64) (*shm.Zone, error) {
-	layout, err := segment.Shards.Plan(s.size, s.shards, s.lazy)
+	layout, err := handle.Plan(s.size, s.shards, s.lazy)
 	if err != nil {
 		return nil, err
 	}
 	created, err := segment.Create(segment.Place{Path: segment.Path(dir, name), Owner: -1}, 0o600, layout, func(v *segment.View) error {
 		v.Header.SetSeed(seed)
-		return segment.Shards.Format(v)
+		return handle.Format(v)
 	})
 	if err != nil {
 		return nil, err

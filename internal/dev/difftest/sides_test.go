@@ -12,6 +12,7 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/nginxtest"
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
@@ -50,8 +51,10 @@ func zoneSide(t *testing.T, opts ...shm.Option) side {
 		must(t, z.Close())
 		source, err := segment.Follow(segment.Place{Path: segment.Path(dir, "dict"), Owner: -1})
 		must(t, err)
-		c := caller{Dict: new(dict.Dict), clock: new(atomic.Int64)}
-		must(t, segment.Shards.Open(c.Dict, stilled{source, c.clock}))
+		clock := new(atomic.Int64)
+		h, err := handle.Open(stilled{source, clock})
+		must(t, err)
+		c := caller{Dict: (*dict.Dict)(h), clock: clock}
 
 		answers := make([]string, len(script))
 		for i, line := range script {

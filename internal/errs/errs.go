@@ -1,0 +1,34 @@
+// Package errs has the errors that every layer returns. Package dict publishes
+// and documents them.
+package errs
+
+import (
+	"errors"
+	"fmt"
+)
+
+// These have OpenResty's texts.
+var (
+	ErrNotFound     = errors.New("not found")
+	ErrExists       = errors.New("exists")
+	ErrNoMemory     = errors.New("no memory")
+	ErrNotNumber    = errors.New("not a number")
+	ErrIsList       = errors.New("value is a list")
+	ErrNotList      = errors.New("value not a list")
+	ErrBadValueType = errors.New("bad value type")
+	ErrEmptyKey     = errors.New("empty key")
+	ErrKeyTooLong   = errors.New("key too long")
+)
+
+// These have no counterpart in OpenResty.
+var (
+	ErrInvalid = errors.New("invalid argument")
+	ErrCorrupt = errors.New("zone is damaged")
+	ErrRemoved = errors.New("zone was removed")
+	ErrClosed  = errors.New("zone is closed")
+)
+
+// Invalidf returns an error that wraps ErrInvalid.
+func Invalidf(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrInvalid, fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,179 @@
+// Package handle is one process's attachment to a zone. It routes each key to its
+// shard, follows the zone through resizes and removals, and does all that sleeps:
+// waiting for a key, named locks and loading.
+//
+// A view is one generation of the zone, mapped. A resize or a removal closes the gate
+// in the zone's header. Calls then fail with shard.ErrStale, and Retry moves the handle
+// on to the next view.
+package handle
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/shard"
+)
+
+// Handle is safe for any number of goroutines.
+type Handle struct {
+	view atomic.Pointer[view]
+
+	mu     sync.Mutex     // guards changing the view, and source
+	source segment.Source // nil once closed
+	closed chan struct{}
+
+	turns turnTable
+}
+
+// Open returns a handle on the zone of a source, which it closes if it fails.
+func Open(source segment.Source) (*Handle, error) {
+	h := &Handle{source: source, closed: make(chan struct{})}
+	if err := h.follow(context.Background(), nil); err != nil {
+		source.Close()
+		return nil, err
+	}
+	return h, nil
+}
+
+// Private returns a handle on a new zone on the Go heap.
+func Private(l segment.Layout) (*Handle, error) {
+	v := segment.Private(l)
+	if err := Format(v); err != nil {
+		return nil, err
+	}
+	return Open(segment.Fixed{View: v})
+}
+
+// Route returns the shard of a key, and its hash. A call on the shard has to be
+// repeated while Retry says so.
+func (h *Handle) Route(key string) (*shard.Shard, uint64) {
+	v := h.view.Load()
+	hash := shard.Hash(key[:min(len(key), shard.MaxKeyLen)], v.env.Seed) // a longer key is refused
+	return v.shard(uint32(hash >> 32)), hash
+}
+
+// Retry reports whether a call on s that returned *err has to be made again. It waits
+// out a resize first. If the zone is gone, it puts the reason in *err.
+func (h *Handle) Retry(s *shard.Shard, err *error) bool {
+	return shard.IsStale(*err) && h.moveOn(s, err)
+}
+
+func (h *Handle) moveOn(s *shard.Shard, err *error) bool {
+	if v := h.view.Load(); &v.env == s.Env() {
+		*err = h.follow(context.Background(), v)
+		return *err == nil
+	}
+	return true
+}
+
+// EachShard calls start with the zone's layout, and then fn for each shard in turn. If
+// the zone is resized meanwhile, it begins anew.
+func (h *Handle) EachShard(start func(segment.Layout), fn func(*shard.Shard) error) error {
+	for {
+		v, err := h.current(context.Background())
+		if err != nil {
+			return err
+		}
+		if start != nil {
+			start(v.Layout)
+		}
+		for i := 0; i < len(v.shards) && err == nil; i++ {
+			err = fn(&v.shards[i])
+		}
+		if !shard.IsStale(err) {
+			return err
+		}
+	}
+}
+
+// current returns a view that was usable a moment ago.
+func (h *Handle) current(ctx context.Context) (*view, error) {
+	for {
+		v := h.view.Load()
+		if v.usable() {
+			return v, nil
+		}
+		if err := h.follow(ctx, v); err != nil {
+			return v, err
+		}
+	}
+}
+
+// follow is called by whoever found the view stale. It returns nil once it is
+// worth trying again, having waited out a resize.
+func (h *Handle) follow(ctx context.Context, stale *view) error {
+	for delay := 100 * time.Microsecond; ; delay = min(2*delay, 4*time.Millisecond) {
+		if err := h.advance(stale); !errors.Is(err, segment.ErrPaused) {
+			return err
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		time.Sleep(delay)
+	}
+}
+
+// advance replaces a stale view with the zone's present one.
+func (h *Handle) advance(stale *view) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.source == nil {
+		return errs.ErrClosed
+	}
+	if h.view.Load() != stale {
+		return nil
+	}
+	var current *segment.View
+	if stale != nil && !stale.released {
+		current = stale.View
+	}
+	sv, err := h.source.Next(current)
+	if errors.Is(err, segment.ErrPaused) || err == nil && sv == current {
+		return err
+	}
+	if err == nil {
+		var v *view
+		if v, err = newView(sv); err == nil {
+			if v.Layout.LazyLRU != 0 {
+				v.env.Reads.Reclaim(v.Peers.Alive)
+			}
+			h.view.Store(v)
+		} else {
+			sv.Release()
+		}
+	}
+	if current != nil {
+		stale.release()
+	}
+	return err
+}
+
+// Close waits for the calls in progress. All later ones fail with ErrClosed.
+func (h *Handle) Close() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.source == nil {
+		return errs.ErrClosed
+	}
+	if v := h.view.Load(); !v.released {
+		v.release()
+	}
+	h.source.Close()
+	h.source = nil
+	close(h.closed)
+	return nil
+}
+
+// Layout returns the zone's settings, or those that it last had.
+func (h *Handle) Layout() segment.Layout {
+	v, _ := h.current(context.Background())
+	return v.Layout
+}
+
+// Seed returns the seed of the key hash.
+func (h *Handle) Seed() uint64 { return h.view.Load().env.Seed }

@@ -1,0 +1,174 @@
+package shard_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/shdict/shdict/dict"
+)
+
+// call is one call of a method, for the model, crash and damage tests alike.
+type call struct {
+	method     string
+	key        string
+	value, old dict.Value
+	ttl        time.Duration
+	flags      uint32
+	pin, init  bool
+	n, m       int
+}
+
+func (c call) String() string {
+	return fmt.Sprintf("%s(%.12q[%d], %.12q[%d], ttl=%v pin=%v init=%v n=%d,%d)",
+		c.method, c.key, len(c.key), c.value, len(c.value.String()), c.ttl, c.pin, c.init, c.n, c.m)
+}
+
+// methods has each in proportion to how often it is drawn.
+var methods = slices.Concat(
+	slices.Repeat([]string{"Set"}, 24),
+	slices.Repeat([]string{"Get", "RPush", "LPush"}, 8),
+	slices.Repeat([]string{
+		"GetInto", "GetStale", "Add", "Replace", "SafeSet", "SafeAdd", "Delete", "Incr", "LPop", "RPop", "LLen", "LRange",
+		"TTL", "Expire", "CompareAndSwap", "CompareAndDelete", "tick",
+	}, 3),
+	[]string{"GetKeys", "Scan", "FlushExpired", "FlushAll"},
+)
+
+// draw returns a call whose sizes suit a shard of that many bytes.
+func draw(r *rand.Rand, shardSize int64) call {
+	size := func() int {
+		switch limit := int(shardSize); r.IntN(40) {
+		case 0:
+			return r.IntN(limit + limit/8)
+		case 1, 2, 3:
+			return r.IntN(limit / 8)
+		case 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15:
+			return r.IntN(limit / 32)
+		default:
+			return 8 * r.IntN(6)
+		}
+	}
+	value := func() dict.Value {
+		switch r.IntN(8) {
+		case 0, 1:
+			return dict.Number(float64(r.IntN(3)))
+		case 2:
+			return dict.Bool(r.IntN(2) == 0)
+		}
+		return dict.String(text(r.IntN(2), size()))
+	}
+	c := call{method: methods[r.IntN(len(methods))], value: value(), flags: uint32(r.IntN(3)),
+		pin: r.IntN(12) == 0, init: r.IntN(2) == 0, n: r.IntN(9) - 3, m: r.IntN(9) - 3}
+	if c.method == "FlushAll" && r.IntN(4) != 0 {
+		c.method = "tick"
+	}
+	k := r.IntN(96)
+	if slices.Contains([]string{"LPush", "RPush", "LPop", "RPop", "LRange"}, c.method) {
+		k %= 12
+	}
+	if c.key = fmt.Sprint("k", k); k%11 == 0 { // a key that needs a chain
+		c.key += text(k, min(int(shardSize)/20, dict.MaxKeyLen-4))
+	}
+	if r.IntN(3) == 0 {
+		c.ttl = time.Duration(1+r.IntN(400)) * time.Millisecond
+	}
+	if r.IntN(3) != 0 {
+		c.old = value()
+	}
+	return c
+}
+
+// result is whatever a call returns.
+type result struct {
+	values   []dict.Value
+	n        int64
+	keys     []string
+	flag     bool // stale, swapped or deleted
+	forcible bool
+	err      error
+}
+
+func (c call) options(withFlags bool) []dict.Option {
+	opts := []dict.Option{dict.TTL(c.ttl)}
+	if withFlags {
+		opts = append(opts, dict.Flags(c.flags))
+	}
+	if c.pin {
+		opts = append(opts, dict.Pinned())
+	}
+	return opts
+}
+
+func (c call) run(z zone) (r result) {
+	item := func(it dict.Item, err error) result {
+		return result{values: []dict.Value{it.Value}, n: int64(it.Flags), flag: it.Stale, err: err}
+	}
+	value := func(v dict.Value, err error) result { return result{values: []dict.Value{v}, err: err} }
+	count := func(n int, err error) result { return result{n: int64(n), err: err} }
+	opts := c.options(true)
+	switch c.method {
+	case "Get":
+		return item(z.Get(c.key))
+	case "GetInto":
+		return item(z.GetInto(c.key, make([]byte, 0, 16)))
+	case "GetStale":
+		return item(z.GetStale(c.key))
+	case "Set":
+		r.forcible, r.err = z.Set(c.key, c.value, opts...)
+	case "Add":
+		r.forcible, r.err = z.Add(c.key, c.value, opts...)
+	case "Replace":
+		r.forcible, r.err = z.Replace(c.key, c.value, opts...)
+	case "SafeSet":
+		r.err = z.SafeSet(c.key, c.value, opts...)
+	case "SafeAdd":
+		r.err = z.SafeAdd(c.key, c.value, opts...)
+	case "CompareAndSwap":
+		r.flag, r.err = z.CompareAndSwap(c.key, c.old, c.value, opts...)
+	case "CompareAndDelete":
+		r.flag, r.err = z.CompareAndDelete(c.key, c.old)
+	case "Delete":
+		r.err = z.Delete(c.key)
+	case "Incr":
+		if opts = nil; c.init {
+			opts = append(c.options(false), dict.Init(float64(c.m)))
+		}
+		n, forcible, err := z.Incr(c.key, float64(c.n), opts...)
+		return result{n: int64(n), forcible: forcible, err: err}
+	case "LPush":
+		return count(z.LPush(c.key, c.value, c.options(false)...))
+	case "RPush":
+		return count(z.RPush(c.key, c.value, c.options(false)...))
+	case "LPop":
+		return value(z.LPop(c.key))
+	case "RPop":
+		return value(z.RPop(c.key))
+	case "LLen":
+		return count(z.LLen(c.key))
+	case "LRange":
+		r.values, r.err = z.LRange(c.key, c.n, c.m)
+	case "TTL":
+		left, err := z.TTL(c.key)
+		return count(int(max(left.Milliseconds(), -1)), err)
+	case "Expire":
+		r.err = z.Expire(c.key, c.ttl)
+	case "GetKeys":
+		r.keys, r.err = z.GetKeys(max(c.n, 0))
+	case "Scan":
+		for e, err := range z.Scan("k1") {
+			if r.err = err; err == nil {
+				r.keys = append(r.keys, e.Key)
+			}
+		}
+		slices.Sort(r.keys)
+	case "FlushExpired":
+		return count(z.FlushExpired(max(c.n, 0)))
+	case "FlushAll":
+		r.err = z.FlushAll()
+	case "tick":
+		z.advance(c.ttl / 4)
+	}
+	return r
+}

@@ -1,0 +1,92 @@
+package shard
+
+import (
+	"sync/atomic"
+
+	"github.com/shdict/shdict/internal/region"
+)
+
+// Most calls find the lock free, nothing to sweep, and their key either missing or
+// live in one chunk. tryEnter and fastLeave serve just that case, without a guard, so
+// the processor can start on the next call's cache misses while it waits for this
+// one's. A call that turns out to need more builds a guard and carries on.
+
+// found is the result of a search: see Shard.search. It fits in one register pair.
+type found struct {
+	at   ref
+	meta meta
+}
+
+// tryEnter searches for a key and locks the shard for writing. It returns the present
+// too, if it had to read the clock. If at is unsure it has given up, and done nothing.
+// A reader passes its buffer, which is replaced if a string would not fit.
+func (s *Shard) tryEnter(hash uint32, key string, buf *[]byte) (f found, now expiry) {
+	if region.Pin(); !s.mu.Attached() {
+		region.Unpin()
+		return found{at: unsure}, 0
+	}
+	// Searching before locking takes the cache misses out of the critical section.
+	seq := s.ctl.beginRead()
+	f.at, f.meta = s.search(hash, key)
+	if f.at == unsure || buf != nil && f.exceeds(*buf) && s.allocPinned(buf, f.meta) < 0 || !s.mu.TryLockPinned() {
+		region.Unpin()
+		return found{at: unsure}, 0
+	}
+	if s.ctl.seq != seq {
+		f.at, f.meta = s.search(hash, key)
+	}
+	r, forever := s.r, s.forever()
+	earliest := forever
+	if coldest := s.root.lru.next; coldest != lruAt && r.Has(coldest) {
+		earliest = region.Unchecked[entry](r, coldest).expiry
+	}
+	if f.at > unsure {
+		earliest = min(earliest, region.Unchecked[entry](r, f.at).expiry)
+	}
+	if earliest != forever {
+		now = s.readClock()
+	}
+	if f.at == unsure || earliest < now || atomic.LoadUint64(s.gate) != s.gateOpen {
+		s.mu.Unlock()
+		return found{at: unsure}, 0
+	}
+	s.ctl.beginWrite()
+	return f, now
+}
+
+// exceeds reports whether f may be a string that does not fit buf.
+func (f found) exceeds(buf []byte) bool { return int(f.meta.valLen()) > cap(buf) && f.at != 0 }
+
+// allocPinned replaces *buf with one for a string of meta m. A pinned goroutine may not
+// allocate, so it unpins meanwhile. It returns its new P, or -1 if the shard is detached.
+func (s *Shard) allocPinned(buf *[]byte, m meta) (p int) {
+	if region.Unpin(); m&kindField == plainString {
+		*buf = region.Alloc(int(m.valLen()))
+	}
+	if p = region.Pin(); !s.mu.Attached() {
+		return -1
+	}
+	return p
+}
+
+// fastLeave commits and unlocks.
+func (s *Shard) fastLeave() error {
+	if s.r.Failed() {
+		g := guard{Shard: s, held: true, writing: true}
+		return g.leaveSlow(nil)
+	}
+	s.r.Commit()
+	seq := s.ctl.endWrite()
+	s.mu.Unlock()
+	if seq%(2*preemptEvery) == 0 {
+		region.AllowPreempt()
+	}
+	return nil
+}
+
+// warm is promote, for an entry that keeps its pin or its lack of one.
+func (s *Shard) warm(at ref) {
+	if at != s.root.lru.prev {
+		s.promote(at)
+	}
+}

@@ -1,0 +1,84 @@
+package shard
+
+import "github.com/shdict/shdict/internal/region"
+
+// Scan fills b with the live entries whose keys begin with prefix, in order of hash
+// from cursor on, and returns the cursor to go on from. Past this shard's last hash
+// that is the next shard's first. It may add nothing, and still make progress.
+func (s *Shard) Scan(cursor uint64, b *Batch, prefix string, withValues bool) (next uint64, err error) {
+	if b.Len() == 0 {
+		b.grow() // if one entry was too large for it
+	}
+	b.Reset()
+	err = s.locked(readOnly, func(g *guard) error {
+		g.yieldsEarly = true
+		next = g.scanFrom(cursor, b, prefix, withValues)
+		g.spend(workBudget) // the caller will be back at once, so hand the lock off
+		return nil
+	})
+	return next, err
+}
+
+// scanFrom fills b with the entries of this shard from a hash on, and returns
+// the hash to go on from. The entries of one hash are taken all or none.
+func (g *guard) scanFrom(cursor uint64, b *Batch, prefix string, withValues bool) uint64 {
+	const ahead = 32
+	bucket := g.bucketOf(uint32(cursor))
+	for ; bucket < len(g.buckets) && !g.overBudget(); bucket++ {
+		// Entries lie anywhere. Touching several at once lets their misses overlap.
+		if bucket%ahead == 0 {
+			for _, node := range g.buckets[bucket:min(bucket+ahead, len(g.buckets))] {
+				if g.r.Has(node - nodeAt) {
+					g.r.Prefetch(node - nodeAt)
+				}
+			}
+			g.spend(ahead / 4)
+		}
+		var (
+			hash  uint32
+			whole = len(b.rows) // the rows of the hashes before it
+			left  = g.maxEntries()
+		)
+		for node := g.trees.First(g.buckets[bucket]); node != 0; node = g.trees.Next(node) {
+			at := node - nodeAt
+			e := g.entry(at)
+			if left--; left < 0 || !e.meta().isEntry() || e.hash < hash || !g.owns(e.hash) || g.bucketOf(e.hash) != bucket {
+				g.r.Fail(region.BadTree, at)
+			}
+			if g.r.Failed() {
+				return cursor
+			}
+			if e.hash != hash {
+				hash, whole = e.hash, len(b.rows)
+			}
+			g.spend(costVisit)
+			if uint64(hash) < cursor || g.expired(e.expiry) || !g.hasPrefix(at, prefix) {
+				continue
+			}
+			if !b.add(g, at, withValues) {
+				b.Truncate(whole)
+				return uint64(hash)
+			}
+			r := &b.rows[len(b.rows)-1]
+			r.flags, r.ttl = e.flags, g.left(e.expiry)
+			b.now, b.readAt = g.env.Now, int64(g.clock&never)
+			if e.meta()&isList != 0 {
+				r.length = g.list(at).elements.word
+			}
+		}
+	}
+	return g.firstHash(bucket)
+}
+
+func (g *guard) hasPrefix(at ref, prefix string) bool {
+	var p payload
+	if prefix == "" || !g.open(&p, at) {
+		return true // add reports the damage
+	}
+	if int(p.keyLen) < len(prefix) {
+		return false
+	}
+	g.spendCopying(uint64(len(prefix)))
+	order, _ := g.compare(prefix, &p)
+	return order == 0
+}

@@ -1,0 +1,262 @@
+package shard
+
+import (
+	"encoding/binary"
+
+	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/readcount"
+	"github.com/shdict/shdict/internal/region"
+)
+
+// Reading is a value as it was read. A string is in the reader's buffer.
+type Reading struct {
+	Bits    uint64 // of a number or a boolean; a string's length
+	Flags   uint32
+	Kind    Kind
+	Expired bool
+}
+
+// exceeds reports whether r is a string that did not fit buf.
+func (r Reading) exceeds(buf []byte) bool { return r.Kind == KindString && r.Bits > uint64(cap(buf)) }
+
+// larger returns a buffer that r fits. From the second try on it is generous, so that
+// a growing value cannot outrun its reader.
+func (r Reading) larger(tries int) []byte { return region.Alloc(int(r.Bits << min(tries, 1))) }
+
+func (r Reading) err() error {
+	switch r.Kind {
+	case KindNil:
+		return errs.ErrNotFound
+	case KindList:
+		return errs.ErrIsList
+	}
+	return nil
+}
+
+const (
+	plainString = meta(KindString) << 2
+	plainNumber = meta(KindNumber)<<2 | 8<<valLenShift
+	numberMask  = kindField | lenMask<<valLenShift
+)
+
+// Get returns the live value of key. A string is put in *buf, which is replaced if its
+// capacity is too small.
+//
+// This is the fast path of a lock-free read: one try of readUnlocked, for a miss or for
+// a number or string in one chunk.
+func (s *Shard) Get(key string, hash uint64, buf *[]byte) (Reading, error) {
+	if s.mode == Exact {
+		return s.getLocked(key, hash, buf)
+	}
+	if p := region.Pin(); s.Usable() {
+		seq := s.ctl.beginRead()
+		at, m := s.search(Short(hash), key)
+		if at == 0 && s.ctl.validate(seq) {
+			s.countAndUnpin(p, readcount.Miss)
+			return Reading{}, errs.ErrNotFound
+		}
+		if at > unsure && int(m.valLen()) > cap(*buf) {
+			if p = s.allocPinned(buf, m); p < 0 {
+				at = unsure
+			}
+		}
+		if at > unsure {
+			e := region.Unchecked[plainEntry](s.r, at)
+			if t := e.expiry; t == s.forever() || t >= s.readClock() {
+				s.markSeen(at)
+				r := Reading{Flags: e.flags}
+				if m&kindField == plainString {
+					r.Kind, r.Bits = KindString, e.copyValue(m, *buf)
+				} else if m&numberMask == plainNumber {
+					r.Kind, r.Bits = KindNumber, binary.LittleEndian.Uint64(e.number(m)[:])
+				}
+				if r.Kind != KindNil && s.ctl.validate(seq) {
+					s.countAndUnpin(p, readcount.Hit)
+					return r, nil
+				}
+			}
+		}
+	}
+	region.Unpin()
+	return s.read(readOnly, key, hash, buf, false)
+}
+
+// getLocked is the fast path of a read in mode Exact.
+func (s *Shard) getLocked(key string, hash uint64, buf *[]byte) (Reading, error) {
+	f, now := s.tryEnter(Short(hash), key, buf)
+	if f.at > unsure {
+		e := region.Unchecked[plainEntry](s.r, f.at)
+		if f.meta&kindField == plainString && int(f.meta.valLen()) <= cap(*buf) {
+			s.ctl.Hits++
+			s.warm(f.at)
+			r := Reading{Flags: e.flags, Kind: KindString}
+			r.Bits = e.copyValue(f.meta, *buf)
+			return r, s.fastLeave()
+		} else if f.meta&numberMask == plainNumber {
+			s.ctl.Hits++
+			s.warm(f.at)
+			r := Reading{Bits: binary.LittleEndian.Uint64(e.number(f.meta)[:]), Flags: e.flags, Kind: KindNumber}
+			return r, s.fastLeave()
+		}
+	}
+	return s.readAfter(f, now, usual, key, hash, buf, false)
+}
+
+// GetStale is Get, but also returns an expired entry.
+func (s *Shard) GetStale(key string, hash uint64, buf *[]byte) (Reading, error) {
+	return s.read(s.reading(usual&^sweeps), key, hash, buf, true)
+}
+
+func (s *Shard) read(a access, key string, hash uint64, buf *[]byte, expiredToo bool) (Reading, error) {
+	return s.readAfter(found{at: unsure}, 0, a, key, hash, buf, expiredToo)
+}
+
+// readAfter is the general path of a read. f and now are the results of tryEnter.
+func (s *Shard) readAfter(f found, now expiry, a access, key string, hash uint64, buf *[]byte, expiredToo bool) (r Reading, err error) {
+	for tries := 0; ; tries++ {
+		done := false
+		if s.mode != Exact {
+			r, done = s.readUnlocked(key, hash, *buf, expiredToo)
+			err = r.err()
+		}
+		if !done {
+			g := guard{Shard: s, hash: hash}
+			at, failure := g.enterAfter(f, now, key, a)
+			if failure != nil {
+				return Reading{}, failure
+			}
+			r, err = g.readAndLeave(at, *buf, expiredToo)
+		}
+		if err != nil || !r.exceeds(*buf) {
+			return r, err
+		}
+		*buf, a, f.at = r.larger(tries), a&^sweeps, unsure
+	}
+}
+
+// reading returns what becomes of access a in a call that only reads.
+func (s *Shard) reading(a access) access {
+	if s.mode != Exact {
+		return readOnly
+	}
+	return a
+}
+
+func (g *guard) readAndLeave(at ref, buf []byte, expiredToo bool) (r Reading, _ error) {
+	if at != 0 {
+		e := g.entry(at)
+		if expired := g.expired(e.expiry); expiredToo || !expired {
+			r = g.mustFetch(at, buf)
+			r.Flags, r.Expired = e.flags, expired
+			g.markSeen(at)
+		}
+	}
+	switch {
+	case r.Kind == KindNil:
+		g.ctl.Misses++
+	case r.Kind != KindString:
+		g.ctl.Hits++
+	case !r.exceeds(buf):
+		g.ctl.Hits++
+		g.spendCopying(r.Bits)
+	}
+	return r, g.leave(r.err())
+}
+
+// fetch reads the value of a record, unless it is a string that does not fit buf. It
+// needs no lock to be safe.
+func (s *Shard) fetch(at ref, buf []byte) (r Reading, ok bool) {
+	var p payload
+	if !s.openValue(&p, at) {
+		return r, false
+	}
+	switch r.Kind, r.Bits = p.meta.kind(), uint64(p.valLen); {
+	case r.Kind == KindList || r.exceeds(buf):
+		return r, true
+	case r.Kind == KindString:
+		return r, s.readPayload(&p, buf[:r.Bits])
+	case r.Kind == KindNumber && r.Bits == 8, r.Kind == KindBool && r.Bits == 1:
+		var bits [8]byte
+		ok = s.readPayload(&p, bits[:r.Bits])
+		r.Bits = binary.LittleEndian.Uint64(bits[:])
+		ok = ok && (r.Kind == KindNumber || r.Bits <= 1)
+	}
+	return r, ok
+}
+
+// mustFetch is fetch under the lock, where failure is damage.
+func (g *guard) mustFetch(at ref, buf []byte) Reading {
+	r, ok := g.fetch(at, buf)
+	if !ok {
+		g.r.Fail(region.BadChunk, at)
+	}
+	return r
+}
+
+const (
+	unlockedTries = 6
+	writerSpin    = 50 // ns; a short write takes about so long
+	longCopy      = 64 << 10
+)
+
+// readUnlocked is the reader's side of the seqlock. All that it reads may be half
+// written, freed or moved, and counts only if validate then shows that no writer came
+// by. After a few tries it gives up, and its caller queues for the lock like any
+// writer: so writers cannot starve it, and a dead one is noticed.
+func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, expiredToo bool) (r Reading, done bool) {
+	if CheckKey(key) != nil {
+		return r, false
+	}
+	p := region.Pin()
+	for try := 0; try < unlockedTries && s.Usable(); try++ {
+		seq := s.ctl.beginRead()
+		if !s.ctl.validate(seq) {
+			region.Spin(writerSpin)
+			continue
+		}
+		at, _ := s.find(Short(hash), key)
+		ok := at != unsure
+		r = Reading{}
+		if e := region.Peek[entry](s.r, at); e != nil {
+			t := e.expiry
+			if expired := t != s.forever() && t < s.readClock(); expiredToo || !expired {
+				r, ok = s.fetch(at, buf)
+				r.Flags, r.Expired = e.flags, expired
+			}
+		}
+		if !s.ctl.validate(seq) {
+			continue
+		}
+		if !ok {
+			break // damage, for the locked path to report
+		}
+		if r.Kind == KindNil {
+			s.countAndUnpin(p, readcount.Miss)
+			return r, true
+		}
+		if s.markSeen(at); r.exceeds(buf) {
+			region.Unpin()
+			return r, true
+		}
+		if s.countAndUnpin(p, readcount.Hit); r.Kind == KindString && r.Bits > longCopy {
+			region.AllowPreempt()
+		}
+		return r, true
+	}
+	region.Unpin()
+	return r, false
+}
+
+// countAndUnpin ends a lock-free read by the pinned goroutine of P p.
+func (s *Shard) countAndUnpin(p int, which readcount.Outcome) {
+	line := s.env.Reads.Line(p)
+	var n uint64
+	if line != nil {
+		n = line.Count(which)
+	} else {
+		n = s.env.Reads.CountShared(p, which)
+	}
+	if region.Unpin(); n%preemptEvery == 0 {
+		region.AllowPreempt()
+	}
+}

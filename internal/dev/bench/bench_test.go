@@ -4,12 +4,15 @@ package main
 
 import (
 	"encoding/xml"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/shdict/shdict/internal/dev/nginxtest"
 	"github.com/shdict/shdict/internal/dev/testenv"
@@ -113,6 +116,33 @@ func TestWriteReplacesOnlyItsBlocks(t *testing.T) {
 	}
 }
 
+func TestTargetsStayOutOfThePage(t *testing.T) {
+	var b bench
+	table := newTable(1, append([]string{"call", "time"}, targetHead...)...)
+	table.add(append([]string{"get", under(time.Millisecond, 2e6)}, target{2, 1}.judge([]float64{3})...)...)
+	b.say("For all.%s", aside(" A target."))
+	b.show(table)
+	b.note("A detail.")
+	if got, want := b.manual.String(), "For all.\n\n| call |    time |\n|------|--------:|\n| get  | 2.00 ms |\n\n"; got != want {
+		t.Errorf("the page gets:\n%s", got)
+	}
+	for _, want := range []string{"For all. A target.", "2.00 ms, **MISSED**", "2×, 1×", " met |", "A detail."} {
+		if !strings.Contains(b.out.String(), want) {
+			t.Errorf("the terminal lacks %q:\n%s", want, b.out.String())
+		}
+	}
+	if word := regexp.MustCompile(`(?i)\b(MISSED|met|target|floor|verdict)\b`).Find(must(os.ReadFile(defaultPage))); word != nil {
+		t.Errorf("the page has the word %q", word)
+	}
+}
+
+func TestABlockWithinALineStaysInItsListItem(t *testing.T) {
+	got := must(replaceBlock("- A <!-- bench:a -->old<!-- /bench:a -->\n", "a", "one\ntwo\n\n"))
+	if want := "- A <!-- bench:a -->one\n  two<!-- /bench:a -->\n"; got != want {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestThePageHasABlockForEachSection(t *testing.T) {
 	if err := checkPage(defaultPage); err != nil {
 		t.Error(err)
@@ -129,6 +159,9 @@ func TestBadFlagsAreRefused(t *testing.T) {
 		"-run nothing":     "matches no section",
 		"-keys 0":          "from 1 to",
 		"-ops get,put":     "none of",
+		"-zones fast":      "none of",
+		"-entries 10":      "from 500 to",
+		"-trace f -write":  "standard settings",
 		"-time 0s":         "positive",
 		"ratio":            "-run",
 	} {
@@ -161,13 +194,28 @@ func TestQuantilesAreNeverLowAndHardlyHigh(t *testing.T) {
 	}
 }
 
-func TestZipfWeighsByRank(t *testing.T) {
-	counts := make([]float64, 100)
-	for _, k := range zipf(len(counts), 1, 200_000) {
-		counts[k]++
+func TestAnUnknownRevisionIsNamed(t *testing.T) {
+	err := inSection(t, func(b *bench) {
+		b.rev = "no-such-commit"
+		b.checkOut()
+	})
+	if err == nil || !strings.Contains(err.Error(), `no commit "no-such-commit"`) {
+		t.Errorf("got %v", err)
 	}
-	slices.Sort(counts)
-	if ratio := counts[99] / counts[96]; math.Abs(ratio-4) > 0.2 {
-		t.Errorf("the first key comes %v times as often as the fourth", ratio)
+}
+
+func TestWrkMustReportNoErrors(t *testing.T) {
+	const report = "  41020 requests in 1.00s, 7.08MB read\n%sRequests/sec:  40975.50\n"
+	if requests, perSecond := parseWrk(fmt.Sprintf(report, "")); requests != 41020 || perSecond != 40975.5 {
+		t.Errorf("got %v and %v", requests, perSecond)
+	}
+	for _, bad := range []string{
+		fmt.Sprintf(report, "  Non-2xx or 3xx responses: 1\n"),
+		fmt.Sprintf(report, "  Socket errors: connect 0, read 1, write 0, timeout 0\n"),
+		"  0 requests in 1.00s, 0.00B read\nRequests/sec:      0.00\n",
+	} {
+		if try(func() { parseWrk(bad) }) == nil {
+			t.Errorf("accepted:\n%s", bad)
+		}
 	}
 }

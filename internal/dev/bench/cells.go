@@ -31,9 +31,6 @@ var everyday = []cell{
 	{"fetch", "`Get`, 20 to 500 bytes", 10 * mib, job{Op: "fetch", Keys: 1e3, TTL: everydayTTL}},
 }
 
-// overflow is a number of keys that a zone of 10m cannot hold.
-const overflow = 200_000
-
 // quickCells returns the chosen cells of the quick path.
 func (b *bench) quickCells() (cells []cell) {
 	for _, keys := range b.keys {
@@ -57,8 +54,8 @@ func (b *bench) quickCells() (cells []cell) {
 // everydayCells returns the chosen cells of everyday work.
 func (b *bench) everydayCells() (cells []cell) {
 	for _, c := range everyday {
-		if b.quick {
-			c.Keys = min(c.Keys, overflow)
+		if c.Keys > 1e3 {
+			c.Keys, c.memory = b.scale(c.Keys), b.scale(c.memory)
 		}
 		if slices.Contains(b.ops, c.id) {
 			cells = append(cells, c)
@@ -182,7 +179,7 @@ func (c contender) prepare(j job) {
 	case "add", "init": // they start from no keys
 		return
 	case "evict":
-		j.Keys = overflow
+		j.Keys /= 5 // still over twice what fits
 	}
 	j.Task, j.Zone = "fill", c.zone
 	evicting := c.agents[0].do(j).Count

@@ -93,7 +93,9 @@ func pushToMany(b *bench, pair []*agent) float64 {
 		return cpu / float64(pushes)
 	}
 	one := perPush(b.agents(pair[0].cmd.Path, 1)[0], 1)
-	return perPush(pair[0], b.scale(1000)) / one
+	many := perPush(pair[0], b.scale(1000))
+	b.note("A push took %s with one consumer, and %s with many.", duration(one), duration(many))
+	return many / one
 }
 
 func waiterThreads(b *bench, pair []*agent) float64 {
@@ -126,5 +128,7 @@ func loadsInFlight(b *bench, pair []*agent) float64 {
 		return nanos(a.do(job{Task: "loads", Zone: b.zone(plain, 10*mib).Name(), Keys: loads}))
 	}
 	few := cpu(pair[0], b.scale(1000))
-	return cpu(pair[1], b.scale(10_000)) / few
+	many := cpu(pair[1], b.scale(10_000))
+	b.note("The fewer loads took %s, and ten times as many %s.", duration(few), duration(many))
+	return many / few
 }

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"log"
 	"os"
 	"runtime"
@@ -24,10 +25,11 @@ func cpuTime() int64 {
 	return u.Utime.Nano() + u.Stime.Nano()
 }
 
-// background runs f beyond the job's end. A failure in it ends the agent.
+// background runs f beyond the job's end. A failure in it ends the agent, but
+// for the removal of its zone, which the parent does when it has its figures.
 func background(f func()) {
 	go func() {
-		if err := try(f); err != nil {
+		if err := try(f); err != nil && !errors.Is(err, dict.ErrRemoved) {
 			log.Fatal("agent: ", err)
 		}
 	}()

@@ -48,7 +48,7 @@ func httpSection(b *bench) {
 	for _, s := range servers {
 		s.checkReply()
 	}
-	seconds := int(max(10*b.span/time.Second, 1))
+	seconds := int(10*b.span/time.Second) + 1
 	t := newTable(1, "server", "requests a second", "CPU a request", aside("target"))
 	runs := alternate(b.fewRounds(), len(servers), func(i int) served { return servers[i].load(seconds) })
 	cpu := func(i int) float64 { return medianOf(runs[i], func(s served) float64 { return s.cpu }) }

@@ -65,7 +65,7 @@ func parse(args []string) (options, error) {
 	f.StringVar(&o.trace, "trace", "", "run only hits, on this `file` of one key a line")
 	f.StringVar(&o.profile, "cpuprofile", "", "write a profile of the working tree's timed Go loops to `file`")
 	f.IntVar(&o.rounds, "rounds", 5, "how many runs a figure is the median of (long runs: at most 3)")
-	f.DurationVar(&o.span, "time", 200*time.Millisecond, "the length of one run")
+	f.DurationVar(&o.span, "time", 150*time.Millisecond, "the length of one run")
 	f.Func("ops", "everyday, ratio, lua, revision, mixes, costs: the cells to run, a `list` of "+strings.Join(o.ops, ","), listFlag(&o.ops, oneOf(o.ops, o.ops)))
 	f.Func("from", "everyday, revision: a `list` of "+strings.Join(o.from, ","), listFlag(&o.from, oneOf(o.from, o.from)))
 	f.Func("zones", "the settings to run: a `list` of "+strings.Join(zones, ","), listFlag(&o.zones, oneOf(zones, settings)))

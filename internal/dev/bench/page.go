@@ -40,6 +40,7 @@ func publish(path string, blocks map[string]string, chart string) error {
 	return os.WriteFile(path, []byte(page), 0o644)
 }
 
+// replaceBlock fills a block. One that begins within a line stays within it.
 func replaceBlock(page, name, block string) (string, error) {
 	begin, end := "<!-- bench:"+name+" -->", "<!-- /bench:"+name+" -->"
 	before, rest, _ := strings.Cut(page, begin)
@@ -47,7 +48,12 @@ func replaceBlock(page, name, block string) (string, error) {
 	if !ok {
 		return "", fmt.Errorf("no %s followed by %s", begin, end)
 	}
-	return before + begin + "\n" + strings.TrimSpace(block) + "\n" + end + after, nil
+	if block = strings.TrimSpace(block); strings.HasSuffix(before, "\n") {
+		block = "\n" + block + "\n"
+	} else {
+		block = strings.ReplaceAll(block, "\n", "\n  ") // as a list item goes on
+	}
+	return before + begin + block + end + after, nil
 }
 
 // checkPage finds a missing block before minutes are spent on its figures.

@@ -81,6 +81,9 @@ func revisionSection(b *bench) {
 	}
 	if !b.given["zones"] {
 		b.zones = []setting{plain, scaled} // which the release has
+		if b.quick {
+			b.zones = b.zones[:1]
+		}
 	}
 	if !b.quick {
 		b.rounds, b.span = 8*b.rounds, b.span/8

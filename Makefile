@@ -46,7 +46,7 @@ dist-%:
 	rm -rf build/$(NAME)
 	mkdir -p build/$(NAME) dist
 	CGO_ENABLED=0 GOOS=linux GOARCH=$* go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o build/$(NAME)/ $(PROGRAMS)
-	cp -R examples/shdict.conf README.md docs build/$(NAME)/
+	cp -R examples/shdict.conf README.md deploy docs build/$(NAME)/
 	tar -C build --owner=0 --group=0 --mode=go=rX --sort=name -czf dist/$(NAME).tar.gz $(NAME)
 	rm -rf build/$(NAME)
 

@@ -43,7 +43,7 @@ type Report struct {
 //
 // The file has mode 0600, and a checksum on each line.
 func Save(path string, d *dict.Dict) (entries int, err error) {
-	return snapshot.Save(path, d)
+	return snapshot.State{Path: path}.Save(context.Background(), d)
 }
 
 // Load stores the entries of the file at path, as [Read] does. If there is no
@@ -53,8 +53,8 @@ func Save(path string, d *dict.Dict) (entries int, err error) {
 // After any other error, think before you Save to the same path: the file may
 // hold entries that the zone does not.
 func Load(path string, d *dict.Dict) (Report, error) {
-	if _, saved := snapshot.Seed(path); saved {
-		return outcome(snapshot.Restore(path, d))
+	if state := (snapshot.State{Path: path}); state.Header().HasSeed {
+		return outcome(state.Restore(context.Background(), d))
 	}
 	f, err := os.Open(path)
 	if err != nil {

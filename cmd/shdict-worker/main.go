@@ -46,5 +46,5 @@ func run() error {
 		}
 		zones[name] = z.Dict
 	}
-	return w.Serve(newServer(w.Context(), zones, defaultTimeouts))
+	return w.Serve(newServer(w.Context(), zones, defaultTimeouts, masterCollector(w.Status)))
 }

@@ -13,9 +13,9 @@ import (
 
 // metrics serves the zones' statistics, which are the same from every worker.
 // It leaves out those of the process, as each scrape may reach another.
-func metrics(zones map[string]*dict.Dict) http.Handler {
+func metrics(zones map[string]*dict.Dict, more ...prometheus.Collector) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector(zones))
+	registry.MustRegister(append(more, collector(zones))...)
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{ErrorLog: log.Default()})
 }
 

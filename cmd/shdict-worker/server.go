@@ -13,6 +13,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/shdict/shdict/dict"
 )
 
@@ -40,9 +42,9 @@ type api struct {
 	pid      string
 }
 
-func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts) *http.Server {
+func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts, more ...prometheus.Collector) *http.Server {
 	return &http.Server{
-		Handler:           &api{zones: zones, stopping: stopping, timeouts: t, metrics: metrics(zones), pid: strconv.Itoa(os.Getpid())},
+		Handler:           &api{zones: zones, stopping: stopping, timeouts: t, metrics: metrics(zones, more...), pid: strconv.Itoa(os.Getpid())},
 		ReadHeaderTimeout: t.header,
 		ReadTimeout:       t.request,
 		WriteTimeout:      t.reply,

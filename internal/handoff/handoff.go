@@ -16,6 +16,8 @@ const (
 
 	// MaxBytesInFlight is the directive max_bytes_in_flight, in bytes.
 	MaxBytesInFlight = "SHDICT_MAX_BYTES_IN_FLIGHT"
+	// StatusFile is the path of a file that holds a Status.
+	StatusFile = "SHDICT_STATUS_FILE"
 
 	// ReadyFD is a pipe on which the worker writes the lines Starting and Ready.
 	ReadyFD = "SHDICT_READY_FD"

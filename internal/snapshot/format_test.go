@@ -105,7 +105,7 @@ func TestABadSeedIsNamed(t *testing.T) {
 	_, whole := fixture(t, "v1.jsonl")
 	for _, bad := range []string{`"0123"`, `"0123456789abcdeg"`, `123456789012345678`} {
 		damaged := strings.Replace(whole, `"0123456789abcdef"`, bad, 1)
-		wantError(t, stateSource("f").each(strings.NewReader(damaged), nil), "f:1: the header's seed")
+		wantError(t, stateSource("f", 0).each(strings.NewReader(damaged), nil), "f:1: the header's seed")
 	}
 }
 
@@ -113,9 +113,9 @@ func TestABadSeedIsNamed(t *testing.T) {
 func TestVersion1Fixture(t *testing.T) {
 	path, _ := fixture(t, "v1.jsonl")
 	d := newDict(t, 1<<20)
-	report, err := Restore(path, d)
+	report, err := stateAt(path).Restore(t.Context(), d)
 	must(t, err)
-	if seed, _ := Seed(path); report != (Report{Stored: 14, Expired: 1}) || seed != 0x0123456789abcdef {
+	if seed := stateAt(path).Header().Seed; report != (Report{Stored: 14, Expired: 1}) || seed != 0x0123456789abcdef {
 		t.Errorf("report %+v, seed %x", report, seed)
 	}
 	wantContents(t, d, map[string]string{
@@ -128,7 +128,7 @@ func TestVersion1Fixture(t *testing.T) {
 func TestSaveWritesTheFixturesLines(t *testing.T) {
 	path, want := fixture(t, "v1.jsonl")
 	d := newDict(t, 1<<20)
-	_, err := Restore(path, d)
+	_, err := stateAt(path).Restore(t.Context(), d)
 	must(t, err)
 	var out strings.Builder
 	_, err = write(&out, d, "", nil, true)
@@ -200,9 +200,9 @@ func TestRandomRoundTrip(t *testing.T) {
 	wantContents(t, loaded, want)
 
 	path := filepath.Join(t.TempDir(), "state")
-	_, err = Save(path, d)
+	_, err = stateAt(path).Save(t.Context(), d)
 	must(t, err)
-	_, err = Restore(path, restored)
+	_, err = stateAt(path).Restore(t.Context(), restored)
 	must(t, err)
 	wantContents(t, restored, want)
 }

@@ -155,10 +155,10 @@ func (b endless) Read(p []byte) (int, error) {
 
 func TestEndlessInputIsRefused(t *testing.T) {
 	wantError(t, source{name: "f", maxLine: 1 << 20}.each(io.MultiReader(strings.NewReader(`{"value":"`), endless('x')), nil), "f:1: value: the line is longer than 1 MiB")
-	wantError(t, stateSource("f").each(endless('{'), nil), "in the first 1 MiB of a longer line")
-	wantError(t, stateSource("f").each(endless(' '), nil), "white space")
-	wantError(t, stateSource("f").each(io.MultiReader(strings.NewReader(`{"value":"x",`), endless(' ')), nil), "over 1 MiB follow the value")
-	wantError(t, stateSource("f").each(endless('['), nil), "f:1: a JSON array")
+	wantError(t, stateSource("f", 0).each(endless('{'), nil), "in the first 1 MiB of a longer line")
+	wantError(t, stateSource("f", 0).each(endless(' '), nil), "white space")
+	wantError(t, stateSource("f", 0).each(io.MultiReader(strings.NewReader(`{"value":"x",`), endless(' ')), nil), "over 1 MiB follow the value")
+	wantError(t, stateSource("f", 0).each(endless('['), nil), "f:1: a JSON array")
 	_, err := Load(t.Context(), "f", endless(0), newDict(t, 64<<10), Hooks{})
 	wantError(t, err, "f:1: a zero byte")
 }

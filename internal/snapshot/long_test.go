@@ -76,10 +76,10 @@ func TestLongValuesComeBackWhole(t *testing.T) {
 		must(t, err)
 	}
 	want, path := contents(t, d), filepath.Join(t.TempDir(), "state")
-	_, err := Save(path, d)
+	_, err := stateAt(path).Save(t.Context(), d)
 	must(t, err)
 	restored, loaded := newDict(t, 8<<20), newDict(t, 8<<20)
-	_, err = Restore(path, restored)
+	_, err = stateAt(path).Restore(t.Context(), restored)
 	must(t, err)
 	wantContents(t, restored, want)
 

@@ -1,97 +1,174 @@
 package snapshot
 
 import (
+	"context"
 	"fmt"
 	"io"
-	"math"
 	"os"
 
 	"github.com/shdict/shdict/dict"
 )
 
-// Save replaces a state file with the zone's live entries. After any failure,
-// a kill included, the file is either the previous one or the new one, whole.
-func Save(path string, d *dict.Dict) (entries int, err error) {
-	err = replaceFile(path, func(w io.Writer) (err error) {
-		entries, err = write(w, d, "", nil, true)
+// State is a state file, as docs/state-files.md describes it. Its methods give
+// up when their context ends.
+type State struct {
+	Path string
+	// Progress, unless nil, is told now and then how far a read has come.
+	Progress func(percent int)
+	// BeforeReplace, unless nil, is called when a save has been written, and
+	// can still keep it from replacing the file.
+	BeforeReplace func() error
+}
+
+// Save replaces the file with the zone's live entries. After any failure, a
+// kill included, the file is either the previous one or the new one, whole.
+func (s State) Save(ctx context.Context, d *dict.Dict) (entries int, err error) {
+	err = replaceFile(s.Path, func(w io.Writer) (err error) {
+		entries, err = write(stoppableWriter{ctx, w}, d, "", nil, true)
+		if err == nil && s.BeforeReplace != nil {
+			err = s.BeforeReplace()
+		}
 		return err
 	})
 	if err != nil {
-		return 0, fmt.Errorf("save %s: %w", path, err)
+		return 0, fmt.Errorf("save %s: %w", s.Path, err)
 	}
 	return entries, nil
 }
 
-// Verify checks a state file as Restore does. A missing file is an error that
-// wraps fs.ErrNotExist; damage is an error that starts with PATH:LINE.
-func Verify(path string) error {
-	f, err := openState(path)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	return stateSource(path).each(f, func(int, *record) error { return nil })
+type stoppableWriter struct {
+	ctx context.Context
+	io.Writer
 }
 
-// Seed returns the hash seed of the zone that a state file was saved from, if it
-// names one. With any other seed, keys would fall into other shards, and a zone
-// that was full would not fit its own size. What is wrong with a file is for
-// Restore to say.
-func Seed(path string) (seed uint64, ok bool) {
-	f, err := openState(path)
-	if err != nil {
-		return 0, false
+func (w stoppableWriter) Write(p []byte) (int, error) {
+	if err := w.ctx.Err(); err != nil {
+		return 0, err
 	}
-	defer f.Close()
-	src := stateSource(path)
-	src.header = func(h Header) { seed, ok = h.Seed, h.HasSeed }
-	_ = src.each(f, func(int, *record) error { return io.EOF }) // as far as the first entry
-	return seed, ok
+	return w.Writer.Write(p)
 }
 
-// Restore checks a state file whole, as Verify does, and only then stores its
+// Verify checks the file as Restore does for a zone of a size, and counts its
+// entries. A missing file is an error that wraps fs.ErrNotExist; damage is an
+// error that starts with PATH:LINE.
+func (s State) Verify(ctx context.Context, size int64) (entries int, err error) {
+	f, err := s.open(ctx, size)
+	if err != nil {
+		return 0, err
+	}
+	defer f.close()
+	err = f.pass(0, 100, func(int, *record) error {
+		entries++
+		return nil
+	})
+	return entries, err
+}
+
+// Header returns the file's first header, or the zero Header. What is wrong with
+// a file is for Restore to say.
+//
+// A zone needs the header's seed to take the file whole: with any other, keys
+// would fall into other shards, and a zone that was full would not fit its own size.
+func (s State) Header() (header Header) {
+	ctx, found := context.WithCancel(context.Background())
+	defer found()
+	f, err := s.open(ctx, 0)
+	if err != nil {
+		return header
+	}
+	defer f.close()
+	f.header = func(h Header) {
+		if ctx.Err() == nil {
+			header = h
+			found()
+		}
+	}
+	_ = f.pass(0, 0, func(int, *record) error { return io.EOF })
+	return header
+}
+
+// Restore checks the file whole, as Verify does, and only then stores its
 // entries. Pinned ones go first, and if any of those does not fit, the error
 // wraps dict.ErrNoMemory: only entries that eviction could take may be left out.
-func Restore(path string, d *dict.Dict) (Report, error) {
-	f, err := openState(path)
+func (s State) Restore(ctx context.Context, d *dict.Dict) (Report, error) {
+	f, err := s.open(ctx, d.Capacity())
 	if err != nil {
 		return Report{}, err
 	}
-	defer f.Close()
-	src, st, hasPins := stateSource(path), storer{d: d}, false
-	pass := func(pinned bool) error {
-		return src.each(from(f, 0), func(line int, r *record) error {
+	defer f.close()
+	st, hasPins := storer{d: d, stop: ctx}, false
+	store := func(pinned bool) func(int, *record) error {
+		return func(line int, r *record) error {
 			if r.pinned != pinned {
 				return nil
 			}
 			return st.store(line, r)
-		})
+		}
 	}
-	err = src.each(f, func(_ int, r *record) error {
+	done := 33
+	err = f.pass(0, done, func(_ int, r *record) error {
 		hasPins = hasPins || r.pinned
 		return nil
 	})
 	if err == nil && hasPins {
-		err = pass(true)
+		err, done = f.pass(done, 2*done, store(true)), 2*done
 	}
 	if r := st.report; err == nil && r.Unfit > 0 {
-		err = fmt.Errorf("%s: %w for %d of the %d pinned entries", path, dict.ErrNoMemory, r.Unfit, r.Stored+r.Unfit)
+		err = fmt.Errorf("%s: %w for %d of the %d pinned entries", s.Path, dict.ErrNoMemory, r.Unfit, r.Stored+r.Unfit)
 	}
 	if err == nil {
-		err = pass(false)
+		err = f.pass(done, 100, store(false))
 	}
 	return st.report, err
 }
 
-// stateSource limits no line: the file may come from a larger zone, and an
-// entry that is now too large must count as unfit, not as damage.
-func stateSource(path string) source {
-	return source{name: path, strict: true, maxLine: math.MaxInt64}
+// stateSource reads a state file for a zone of a size.
+func stateSource(path string, size int64) source {
+	return source{name: path, strict: true, maxLine: lineLimit(size)}
 }
 
-func openState(path string) (*os.File, error) {
-	if err := checkRegular(path); err != nil {
+// stateReader is an open state file, which is read in passes.
+type stateReader struct {
+	source
+	ctx      context.Context
+	file     *os.File
+	size     int64
+	progress func(percent int)
+
+	// The pass in progress covers these percents of the work, and has read so far.
+	first, last int
+	furthest    int64
+}
+
+func (s State) open(ctx context.Context, zoneSize int64) (*stateReader, error) {
+	if err := checkRegular(s.Path); err != nil {
 		return nil, err
 	}
-	return os.Open(path)
+	f, err := os.Open(s.Path)
+	if err != nil {
+		return nil, err
+	}
+	info, err := f.Stat()
+	if err != nil {
+		f.Close()
+		return nil, err
+	}
+	return &stateReader{source: stateSource(s.Path, zoneSize), ctx: ctx, file: f, size: info.Size(), progress: s.Progress}, nil
+}
+
+func (f *stateReader) close() { f.file.Close() }
+
+func (f *stateReader) pass(first, last int, visit func(line int, r *record) error) error {
+	f.first, f.last, f.furthest = first, last, 0
+	return f.each(io.NewSectionReader(f, 0, f.size), visit)
+}
+
+func (f *stateReader) ReadAt(p []byte, at int64) (int, error) {
+	if err := f.ctx.Err(); err != nil {
+		return 0, err
+	}
+	if f.furthest = max(f.furthest, at); f.progress != nil {
+		f.progress(f.first + int(int64(f.last-f.first)*f.furthest/f.size))
+	}
+	return f.file.ReadAt(p, at)
 }

@@ -2,6 +2,7 @@ package snapshot
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -46,7 +48,14 @@ func saveWithoutRoom(path string) error {
 	if err := errors.Join(d.SafeSet("a", dict.Bytes(make([]byte, 5000))), syscall.Setrlimit(syscall.RLIMIT_FSIZE, &syscall.Rlimit{Cur: 4096, Max: 4096})); err != nil {
 		return err
 	}
-	_, err = Save(path, d)
+	_, err = stateAt(path).Save(context.Background(), d)
+	return err
+}
+
+func stateAt(path string) State { return State{Path: path} }
+
+func verify(t *testing.T, path string) error {
+	_, err := stateAt(path).Verify(t.Context(), 64<<10)
 	return err
 }
 
@@ -77,7 +86,7 @@ func savedState(t *testing.T) (string, *dict.Dict) {
 	t.Helper()
 	path, d := filepath.Join(t.TempDir(), "state.jsonl"), newDict(t, 64<<10)
 	must(t, d.SafeSet("Rex", dict.Number(3)))
-	if n, err := Save(path, d); n != 1 || err != nil {
+	if n, err := stateAt(path).Save(t.Context(), d); n != 1 || err != nil {
 		t.Fatalf("saved %d entries, %v", n, err)
 	}
 	return path, d
@@ -86,7 +95,7 @@ func savedState(t *testing.T) (string, *dict.Dict) {
 func wantState(t *testing.T, path, key, value string, files int) {
 	t.Helper()
 	d := newDict(t, 64<<10)
-	_, err := Restore(path, d)
+	_, err := stateAt(path).Restore(t.Context(), d)
 	must(t, err)
 	wantContents(t, d, map[string]string{key: value})
 	if list, err := os.ReadDir(filepath.Dir(path)); err != nil || len(list) != files {
@@ -97,7 +106,7 @@ func wantState(t *testing.T, path, key, value string, files int) {
 func TestStateFileIsPrivate(t *testing.T) {
 	path, d := savedState(t)
 	must(t, os.Chmod(path, 0o666))
-	_, err := Save(path, d)
+	_, err := stateAt(path).Save(t.Context(), d)
 	must(t, err)
 	info, err := os.Stat(path)
 	must(t, err)
@@ -114,7 +123,7 @@ func TestKillsKeepThePreviousFileAndNoGrowingLitter(t *testing.T) {
 		wantError(t, cmd.Wait(), "killed")
 		wantState(t, path, "Rex", "3", 2)
 	}
-	_, err := Save(path, d)
+	_, err := stateAt(path).Save(t.Context(), d)
 	must(t, err)
 	wantState(t, path, "Rex", "3", 1)
 }
@@ -122,7 +131,7 @@ func TestKillsKeepThePreviousFileAndNoGrowingLitter(t *testing.T) {
 func TestOverlappingSavesBothSucceed(t *testing.T) {
 	path, d := savedState(t)
 	cmd, rest := stalledSaver(t, path)
-	_, err := Save(path, d)
+	_, err := stateAt(path).Save(t.Context(), d)
 	must(t, err)
 	wantState(t, path, "Rex", "3", 2)
 	fmt.Fprint(rest, end1)
@@ -141,12 +150,45 @@ func TestFailedWriteKeepsThePreviousFile(t *testing.T) {
 	wantState(t, path, "Rex", "3", 1)
 }
 
+func TestSaveThatIsCalledOffKeepsThePreviousFile(t *testing.T) {
+	path, d := savedState(t)
+	must(t, d.SafeSet("Rex", dict.Number(4)))
+	_, err := State{Path: path, BeforeReplace: func() error { return errors.New("not now") }}.Save(t.Context(), d)
+	wantError(t, err, "not now")
+	ended, end := context.WithCancel(t.Context())
+	end()
+	_, err = stateAt(path).Save(ended, d)
+	wantError(t, err, "canceled")
+	wantState(t, path, "Rex", "3", 1)
+}
+
+func TestRestoreTellsItsProgressAndCanBeStopped(t *testing.T) {
+	path, d := filepath.Join(t.TempDir(), "s"), newDict(t, 4<<20)
+	for i := range 2000 {
+		must(t, d.SafeSet(fmt.Sprint(i), dict.String(strings.Repeat("v", 1000))))
+	}
+	must(t, d.SafeSet("pin", dict.Number(1), dict.Pinned()))
+	_, err := stateAt(path).Save(t.Context(), d)
+	must(t, err)
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	var told []int
+	report, err := State{Path: path, Progress: func(percent int) {
+		if told = append(told, percent); percent >= 80 {
+			stop()
+		}
+	}}.Restore(ctx, newDict(t, 4<<20))
+	if !errors.Is(err, context.Canceled) || report.Stored < 2 || report.Stored > 1500 || !slices.IsSorted(told) || told[0] != 0 {
+		t.Errorf("%+v, %v; progress %v", report, err, told)
+	}
+}
+
 func TestEveryChangedByteOfAnEntryIsNamed(t *testing.T) {
 	_, whole := fixture(t, "v1.jsonl")
 	for i := strings.Index(whole, "\n"); i < len(whole); i++ {
 		damaged := []byte(whole)
 		damaged[i] ^= 1 << (i % 3)
-		err := stateSource("f").each(strings.NewReader(string(damaged)), func(int, *record) error { return nil })
+		err := stateSource("f", 0).each(strings.NewReader(string(damaged)), func(int, *record) error { return nil })
 		if whole[i] != '\n' {
 			wantError(t, err, fmt.Sprintf("f:%d: ", 1+strings.Count(whole[:i], "\n")))
 		}
@@ -155,7 +197,7 @@ func TestEveryChangedByteOfAnEntryIsNamed(t *testing.T) {
 
 func TestStateFileMustBeWhole(t *testing.T) {
 	path, d := filepath.Join(t.TempDir(), "s"), newDict(t, 64<<10)
-	if _, err := Restore(path, d); !errors.Is(err, fs.ErrNotExist) || !errors.Is(Verify(path), fs.ErrNotExist) {
+	if _, err := stateAt(path).Restore(t.Context(), d); !errors.Is(err, fs.ErrNotExist) || !errors.Is(verify(t, path), fs.ErrNotExist) {
 		t.Errorf("missing file: %v", err)
 	}
 	for text, want := range map[string]string{
@@ -166,9 +208,9 @@ func TestStateFileMustBeWhole(t *testing.T) {
 		header + jim + end1 + jim: ":4: an entry outside a header",
 	} {
 		must(t, os.WriteFile(path, []byte(text), 0o600))
-		_, err := Restore(path, d)
+		_, err := stateAt(path).Restore(t.Context(), d)
 		wantError(t, err, path+want)
-		wantError(t, Verify(path), path+want)
+		wantError(t, verify(t, path), path+want)
 		wantContents(t, d, nil)
 	}
 }
@@ -176,9 +218,9 @@ func TestStateFileMustBeWhole(t *testing.T) {
 func TestSpecialFileIsLeftAlone(t *testing.T) {
 	path, d := filepath.Join(t.TempDir(), "pipe"), newDict(t, 64<<10)
 	must(t, syscall.Mkfifo(path, 0o600))
-	_, err := Save(path, d)
+	_, err := stateAt(path).Save(t.Context(), d)
 	wantError(t, err, "not a regular file")
-	_, err = Restore(path, d)
+	_, err = stateAt(path).Restore(t.Context(), d)
 	wantError(t, err, "not a regular file")
 }
 
@@ -191,9 +233,9 @@ func TestSmallerZoneGetsThePinnedEntries(t *testing.T) {
 		}
 		must(t, large.SafeSet(fmt.Sprint(i), dict.Bytes(make([]byte, 1000)), opts...))
 	}
-	_, err := Save(path, large)
+	_, err := stateAt(path).Save(t.Context(), large)
 	must(t, err)
-	report, err := Restore(path, small)
+	report, err := stateAt(path).Restore(t.Context(), small)
 	must(t, err)
 	stats, err := small.Stats()
 	must(t, err)
@@ -206,14 +248,14 @@ func TestTimeStoppedCountsAgainstTTLs(t *testing.T) {
 	path, d := savedState(t)
 	must(t, d.SafeSet("long", dict.Number(1), dict.TTL(time.Hour)))
 	must(t, d.SafeSet("short", dict.Number(1), dict.TTL(50*time.Millisecond)))
-	_, err := Save(path, d)
+	_, err := stateAt(path).Save(t.Context(), d)
 	must(t, err)
 	testenv.Eventually(t, "the short TTL to be well past", func() bool {
 		left, err := d.TTL("long")
 		return err == nil && left < time.Hour-200*time.Millisecond
 	})
 	restored := newDict(t, 64<<10)
-	_, err = Restore(path, restored)
+	_, err = stateAt(path).Restore(t.Context(), restored)
 	must(t, err)
 	wantContents(t, restored, map[string]string{"Rex": "3", "long": "1 expires"})
 	if left, err := restored.TTL("long"); err != nil || left > time.Hour-50*time.Millisecond {
@@ -237,9 +279,9 @@ func TestFullZoneIsRestoredWhole(t *testing.T) {
 		_, err := full.Set(fmt.Sprint(i), dict.String(strings.Repeat("v", rng.IntN(1<<rng.IntN(14)))))
 		must(t, err)
 	}
-	n, err := Save(path, full)
+	n, err := stateAt(path).Save(t.Context(), full)
 	must(t, err)
-	if report, err := Restore(path, restored); err != nil || n == 4000 || report != (Report{Stored: n}) {
+	if report, err := stateAt(path).Restore(t.Context(), restored); err != nil || n == 4000 || report != (Report{Stored: n}) {
 		t.Errorf("saved %d entries; report %+v, %v", n, report, err)
 	}
 }
@@ -250,7 +292,7 @@ func TestFileIsSyncedBeforeTheRenameAndItsFolderAfter(t *testing.T) {
 	defer func(real func(*os.File) error) { fsync = real }(fsync)
 
 	fsync = func(*os.File) error { return syscall.ENOSPC } // where NFS reports a full disk
-	_, err := Save(path, d)
+	_, err := stateAt(path).Save(t.Context(), d)
 	wantError(t, err, "no space left")
 	wantState(t, path, "Rex", "3", 1)
 
@@ -266,7 +308,7 @@ func TestFileIsSyncedBeforeTheRenameAndItsFolderAfter(t *testing.T) {
 		}
 		return nil
 	}
-	_, err = Save(path, d)
+	_, err = stateAt(path).Save(t.Context(), d)
 	if got := strings.Join(synced, " "); err != nil || got != "file folder" {
 		t.Errorf("synced %q, %v", got, err)
 	}
@@ -293,9 +335,9 @@ func TestFullShardedZoneNeverLosesAPin(t *testing.T) {
 			}
 		}
 		path := filepath.Join(t.TempDir(), "s")
-		saved, err := Save(path, zones[0])
+		saved, err := stateAt(path).Save(t.Context(), zones[0])
 		must(t, err)
-		report, restoreErr := Restore(path, zones[1])
+		report, restoreErr := stateAt(path).Restore(t.Context(), zones[1])
 		stats, err := zones[1].Stats()
 		must(t, err)
 		lostPins := stats.PinnedEntries != pins

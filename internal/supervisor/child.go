@@ -3,10 +3,13 @@
 package supervisor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"strconv"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -113,16 +116,47 @@ func (m *master) retire(c *child) {
 // stays its child's until reap, so neither can reach a stranger.
 func (m *master) terminate(c *child, limit time.Duration) {
 	c.retired = true
-	_ = unix.Kill(c.pid, unix.SIGTERM)
+	if err := c.kill(c.pid, unix.SIGTERM); err != nil {
+		m.log.printf(levelAlert, "cannot signal %s: %v (the master needs CAP_KILL)", c, err)
+		limit = cmp.Or(limit, fastStopGrace)
+	}
+	_ = c.kill(c.pid, unix.SIGCONT) // a stopped process would never see it
 	if limit == 0 {
 		return
 	}
 	m.after(limit, func() {
-		if m.children[c.pid] == c {
-			m.log.printf(levelWarn, "%s is still running after %v: killing it", c, limit)
-			_ = unix.Kill(c.pid, unix.SIGKILL)
+		if m.children[c.pid] != c {
+			return
+		}
+		m.log.printf(levelWarn, "%s is still running after %v: killing it", c, limit)
+		if err := c.kill(c.pid, unix.SIGKILL); err != nil {
+			// The end of its pipe does to it what the master's death would.
+			m.log.printf(levelAlert, "cannot kill %s: %v; the master no longer waits for it", c, err)
+			delete(m.children, c.pid)
+			closeAll(c.pipes...)
+			m.sweep()
 		}
 	})
+}
+
+// kill signals the child, or with a negative pid its group. Without CAP_KILL,
+// root may signal only what has its user, so one thread takes the child's.
+func (c *child) kill(pid int, sig syscall.Signal) error {
+	err := unix.Kill(pid, sig)
+	if !errors.Is(err, unix.EPERM) || c.gen.user == nil {
+		return err
+	}
+	done := make(chan error)
+	go func() {
+		runtime.LockOSThread() // for good, so the thread ends with the goroutine
+		const unchanged = ^uintptr(0)
+		if _, _, errno := unix.RawSyscall(unix.SYS_SETRESUID, uintptr(c.gen.user.UID), unchanged, unchanged); errno != 0 {
+			done <- err
+			return
+		}
+		done <- unix.Kill(pid, sig)
+	}()
+	return <-done
 }
 
 // reap collects every child that has ended, including the orphans that pid 1
@@ -138,7 +172,7 @@ func (m *master) reap() {
 		case c != nil:
 			delete(m.children, pid)
 			if c.id >= 0 || c.retired {
-				_ = unix.Kill(-pid, unix.SIGKILL) // what it left behind may hold the listeners
+				_ = c.kill(-pid, unix.SIGKILL) // what it left behind may hold the listeners
 			}
 			closeAll(c.pipes...)
 			m.exited(c, exit(status))

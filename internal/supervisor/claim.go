@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/internal/segment"
 )
 
@@ -114,9 +115,46 @@ func (c claim) access() (access, error) {
 	return access{int(st.Uid), int(st.Gid), fs.FileMode(st.Mode).Perm()}, os.NewSyscallError("fstat", err)
 }
 
+// setAccess changes the mode while the file is the master's own, since to change
+// another user's takes CAP_FOWNER. The new group never gets the old mode, nor the
+// old group the new.
 func (c claim) setAccess(a access) error {
-	if now, err := c.access(); err != nil || now == a {
+	now, err := c.access()
+	if err != nil || now == a {
 		return err
 	}
-	return errors.Join(c.Chown(a.uid, a.gid), c.Chmod(a.mode))
+	if now.mode != a.mode {
+		if now.uid != os.Geteuid() && c.Chmod(now.mode) != nil {
+			err = c.Chown(os.Geteuid(), -1)
+		}
+		err = errors.Join(err, c.Chmod(a.mode&now.mode), c.Chown(-1, a.gid), c.Chmod(a.mode))
+	}
+	return errors.Join(err, c.Chown(a.uid, a.gid))
+}
+
+func (c claim) inode() uint64 {
+	var st unix.Stat_t
+	_ = unix.Fstat(int(c.Fd()), &st) // 0 is no file's
+	return st.Ino
+}
+
+// header returns a copy of the zone's header, which needs no lock.
+func (c claim) header() (*segment.Header, error) {
+	head := region.Make(region.SizeOf[segment.Header]())
+	_, err := c.ReadAt(head, 0)
+	return region.Cast[segment.Header](head), err
+}
+
+// inUse reports whether anyone has the zone mapped. Each who has, locks its shards' bytes.
+func (c claim) inUse() bool {
+	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: segment.HeaderSize}
+	return unix.FcntlFlock(c.Fd(), unix.F_OFD_GETLK, &lock) != nil || lock.Type != unix.F_UNLCK
+}
+
+// close unlocks first, since a child between fork and exec shares the lock.
+func (c claim) close() {
+	if c.File != nil {
+		_ = c.lock(unix.F_UNLCK) // closing does it at the latest
+		c.Close()
+	}
 }

@@ -4,6 +4,7 @@ package supervisor
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,7 +18,7 @@ import (
 	"github.com/shdict/shdict/internal/textenc"
 )
 
-const usage = `Usage: shdict-master [-hvtTq] [-c FILE] [-p PREFIX] [-g DIRECTIVES] [-s SIGNAL]
+const usage = `Usage: shdict-master [-hvtTqw] [-c FILE] [-p PREFIX] [-g DIRECTIVES] [-s SIGNAL]
 
 Creates the shared-memory zones of a configuration and runs workers on them.
 
@@ -27,7 +28,9 @@ Creates the shared-memory zones of a configuration and runs workers on them.
   -t             check the configuration and exit
   -T             as -t, and print every file that was read
   -q             with -t or -T, print no message but errors
-  -s SIGNAL      tell the running master to stop, quit, reload or reopen
+  -s SIGNAL      tell the running master to stop, quit, reload or reopen, or to
+                 upgrade to the binary at its path, with a rollback if that fails
+  -w             with -s, wait for the outcome and exit by it
   -v             print the version and exit
   -h             print this help and exit
 
@@ -37,22 +40,23 @@ One line is a working configuration:
 `
 
 type flags struct {
-	config                           string
-	options                          config.Options
-	signal                           syscall.Signal
-	help, version, test, dump, quiet bool
+	config                                 string
+	options                                config.Options
+	order                                  string // the word after -s
+	signal                                 syscall.Signal
+	help, version, test, dump, quiet, wait bool
 }
 
 var signalsByName = map[string]syscall.Signal{
 	"stop": syscall.SIGTERM, "quit": syscall.SIGQUIT, "reload": syscall.SIGHUP, "reopen": syscall.SIGUSR1,
+	"upgrade": syscall.SIGUSR2,
 }
 
 // parseFlags reads flags as nginx does: -tq is two, and -cFILE is one.
 func parseFlags(args []string) (flags, error) {
 	f := flags{config: "shdict.conf"}
-	var signal string
-	switches := map[byte]*bool{'h': &f.help, '?': &f.help, 'v': &f.version, 't': &f.test, 'T': &f.dump, 'q': &f.quiet}
-	values := map[byte]*string{'c': &f.config, 'p': &f.options.Prefix, 'g': &f.options.Directives, 's': &signal}
+	switches := map[byte]*bool{'h': &f.help, '?': &f.help, 'v': &f.version, 't': &f.test, 'T': &f.dump, 'q': &f.quiet, 'w': &f.wait}
+	values := map[byte]*string{'c': &f.config, 'p': &f.options.Prefix, 'g': &f.options.Directives, 's': &f.order}
 	for len(args) > 0 {
 		arg := args[0]
 		args = args[1:]
@@ -81,11 +85,14 @@ func parseFlags(args []string) (flags, error) {
 			}
 			*value, letters = letters, ""
 			if letter == 's' {
-				if f.signal = signalsByName[signal]; f.signal == 0 {
-					return f, fmt.Errorf("invalid signal %q (write stop, quit, reload or reopen)", signal)
+				if f.signal = signalsByName[f.order]; f.signal == 0 {
+					return f, fmt.Errorf("invalid signal %q (write stop, quit, reload or reopen, or upgrade)", f.order)
 				}
 			}
 		}
+	}
+	if f.wait && f.signal == 0 {
+		return f, errors.New("the option -w needs -s (see -h)")
 	}
 	return f, nil
 }
@@ -113,10 +120,7 @@ func Main(version string) int {
 	case f.test || f.dump:
 		status = testConfig(f)
 	case f.signal != 0:
-		var p *plan
-		if p, err = readPlan(f); err == nil {
-			err = signalMaster(p, f.signal)
-		}
+		err = sendOrder(f)
 	default:
 		status, err = start(f, log)
 	}
@@ -140,6 +144,8 @@ func start(f flags, log *logger) (status int, err error) {
 	if err != nil {
 		return 1, err
 	}
+	var failure error
+	defer func() { from.report(cmp.Or(err, failure, errStopping)) }() // unless it has started
 	b, err := findBinary(os.Args[0])
 	if err != nil {
 		return 1, err
@@ -153,7 +159,10 @@ func start(f flags, log *logger) (status int, err error) {
 	case p.Daemon && from.upgrading():
 		log.endStartup(false) // standard error is the log already
 	}
-	return run(f, b, log, from, p), nil
+	if failure = run(f, b, log, from, p); failure != nil {
+		return 1, nil
+	}
+	return 0, nil
 }
 
 // testConfig is -t and -T. It creates, binds and runs nothing.
@@ -161,7 +170,7 @@ func testConfig(f flags) (status int) {
 	p, err := loadPlan(f)
 	for i := 0; err == nil && i < len(p.Zones); i++ {
 		if z := p.Zones[i]; z.State != "" {
-			if bad := snapshot.Verify(z.State); bad != nil && !errors.Is(bad, fs.ErrNotExist) {
+			if _, bad := (snapshot.State{Path: z.State}).Verify(context.Background(), z.Size); bad != nil && !errors.Is(bad, fs.ErrNotExist) {
 				err = zoneError(z, bad)
 			}
 		}
@@ -172,13 +181,14 @@ func testConfig(f flags) (status int) {
 		return 1
 	}
 	// A configuration is often checked where its programs and folders are not installed.
+	warned := len(p.warnings)
 	b, err := findBinary(os.Args[0])
 	if err = errors.Join(err, p.findPrograms(b)); err != nil {
 		p.warnf("%v", err)
 	}
 	for _, dir := range p.folders() {
 		if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
-			p.warnf("the folder %s does not exist, and the master will not start without it", dir)
+			p.warnf("the folder %s does not exist", dir)
 		}
 	}
 	if !f.quiet {
@@ -189,7 +199,11 @@ func testConfig(f flags) (status int) {
 			say("[warn] %s", warning)
 		}
 		say("the configuration file %s syntax is ok", p.Path)
-		say("configuration file %s test is successful", p.Path)
+		if len(p.warnings) > warned {
+			say("configuration file %s is valid, but the master will not start here until what is missing exists", p.Path)
+		} else {
+			say("configuration file %s test is successful", p.Path)
+		}
 	}
 	if f.dump {
 		for _, file := range p.Files {

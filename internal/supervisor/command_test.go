@@ -35,6 +35,7 @@ func TestFlags(t *testing.T) {
 		{[]string{"-c", s.path("no\x1b[2J\nfile")}, 1, `no\x1b[2J\nfile`},
 		{[]string{"-s", "reload"}, 1, "no master is running for"},
 		{[]string{"-s", "restart"}, 1, "write stop, quit, reload or reopen"},
+		{[]string{"-w"}, 1, "-w needs -s"},
 		{[]string{"-x"}, 1, `invalid option "-x"`},
 		{[]string{"-p"}, 1, "-p needs a value"},
 		{[]string{"my.conf"}, 1, "-c FILE"},
@@ -85,6 +86,8 @@ func TestWarningIsLoggedAtTheStart(t *testing.T) {
 func TestCheckWarnsOfMissingFolders(t *testing.T) {
 	s := newSite(t, "lua_shared_dict dogs 1m state=a/f; pid b/f; error_log c/f; listen unix:d/f; shm_dir e;")
 	out := s.run(0, "-t")
+	contains(t, out, "will not start")
+	equal(t, "it says both", strings.Contains(out, "successful"), false)
 	for _, dir := range []string{"a", "b", "c", "d", "e"} {
 		contains(t, out, "[warn] the folder "+s.path(dir)+" does not exist")
 		s.must(os.Mkdir(s.path(dir), 0o755))

@@ -3,11 +3,14 @@
 package supervisor
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/internal/textenc"
 )
 
@@ -24,9 +27,10 @@ type generation struct {
 	slots   []slot // by worker id
 	standby bool   // its workers were retired by WINCH
 
-	// These two are used only while it is pending.
-	logs []sink
-	undo []func()
+	// These are used only while it is pending.
+	logs     []sink
+	callers  callers
+	resizing bool // its workers have started, and only the zones can still fail it
 }
 
 type slot struct {
@@ -34,26 +38,33 @@ type slot struct {
 	delay  time.Duration // before the next restart, if this worker dies young
 }
 
-// begin makes p the pending generation.
-func (m *master) begin(p *plan) {
-	g := &generation{plan: p, slots: make([]slot, p.workers)}
+// begin makes p the pending generation. No job may be queued.
+func (m *master) begin(p *plan, waiting callers) {
+	g := &generation{plan: p, slots: make([]slot, p.workers), callers: waiting}
 	m.pending = g
-	err := m.prepare(g)
-	m.legacy.closeUnused()
-	switch {
-	case err != nil:
-	case g.InitCommand != nil:
-		g.init, err = m.startInit(g)
-	default:
-		err = m.startWorkers(g)
-	}
-	if err != nil {
+	if err := m.prepare(g); err != nil {
 		m.fail(err)
+		return
 	}
+	cold := m.current == nil && !m.legacy.upgrading()
+	orphans := cold && slices.ContainsFunc(g.Zones, func(z config.Zone) bool { return m.zones.byName[z.Name].adopted })
+	m.step(g, func(ctx context.Context) error { return m.zones.open(ctx, g.plan, g.Zones, cold) }, func() (err error) {
+		err = m.openListeners(g, orphans)
+		m.legacy.closeUnused()
+		switch {
+		case err != nil:
+		case g.InitCommand != nil:
+			g.init, err = m.startInit(g)
+		default:
+			err = m.startWorkers(g)
+		}
+		return err
+	})
 }
 
-// prepare gets all that g's processes need. Zones come first, so that a second
-// master hears of the zone and not of the port.
+// prepare does what is quick. Zones come first, so that a second master hears of
+// the zone and not of the pid file, and that comes before any load, so that -s
+// finds a master that is loading.
 func (m *master) prepare(g *generation) (err error) {
 	if g.logs, err = openSinks(g.ErrorLogs); err != nil {
 		return err
@@ -72,15 +83,19 @@ func (m *master) prepare(g *generation) (err error) {
 	if err := g.findPrograms(m.binary); err != nil {
 		return err
 	}
-	for _, want := range g.Zones {
-		if err := m.prepareZone(g, want); err != nil {
+	if g.user != nil && g.user.UID != 0 {
+		if err := checkCapabilities(); err != nil {
 			return err
 		}
+	}
+	if err := m.zones.claim(g.plan, g.Zones); err != nil {
+		return err
 	}
 	if err := m.writePidFiles(g); err != nil {
 		return err
 	}
-	return m.openListeners(g)
+	m.complain("the master's files", m.repairFiles(g))
+	return nil
 }
 
 func (m *master) startWorkers(g *generation) (err error) {
@@ -103,64 +118,79 @@ func (m *master) started(c *child) {
 	if m.reap(); g != m.pending {
 		return
 	}
-	if err := m.resizeZones(g); err != nil {
-		m.fail(err)
-		return
-	}
-	m.commit(g)
+	g.resizing = true
+	m.step(g, func(ctx context.Context) error {
+		err := m.zones.resize(ctx, g.plan)
+		if err == nil {
+			m.zones.commit(g.plan)
+		}
+		return err
+	}, func() error {
+		m.commit(g)
+		return nil
+	})
 }
 
 // commit cannot fail.
 func (m *master) commit(g *generation) {
 	old := m.current
-	m.current, m.pending = g, nil
+	m.current, m.pending, m.failedUpgrade = g, nil, time.Time{}
 	if old != nil {
 		m.log.use(g.logs)
 		m.retireAll(old)
 	}
-	g.logs, g.undo = nil, nil
+	g.logs = nil
+	m.fillAll(g) // some may have died during the resize
 	var names, addresses []string
 	for _, want := range g.Zones {
-		m.zones[want.Name].commit(want)
 		names = append(names, want.Name)
 	}
 	for _, l := range g.Listen {
 		addresses = append(addresses, address(l))
 	}
 	m.sweep()
+	m.record(func(st *handoff.Status) { st.Reload = outcomeOf(nil) })
 	summary := fmt.Sprintf("workers: %d; zones: %s; listening on %s", g.workers, strings.Join(names, ", "), strings.Join(addresses, ", "))
 	m.log.printf(levelNotice, "ready: %s", summary)
 	m.notify("READY=1\nSTATUS=" + textenc.Printable(summary))
 	if old == nil {
 		m.log.endStartup(g.Daemon)
-		m.legacy.reportReady()
+		m.legacy.report(nil)
 	}
+	g.callers.answer(nil)
 }
 
 // fail abandons a start or a reload.
 func (m *master) fail(err error) {
+	g := m.pending
 	if m.current == nil {
 		m.log.printf(levelEmerg, "%v", err)
-		m.status = 1
+		m.failure = err
+		g.callers.answer(err)
 		m.stop(m.legacy.upgrading()) // only then may clients be expected already
 		return
 	}
-	if g := m.pending; g != nil {
-		m.pending = nil
-		g.undoGrants()
-		closeSinks(g.logs)
-		m.retireAll(g)
-		m.sweep()
-	}
-	m.log.printf(levelEmerg, "reload failed, and the running configuration stays: %v", err)
-	m.notify("READY=1\nSTATUS=" + textenc.Printable("reload failed: "+err.Error()))
+	m.pending = nil
+	m.withZones(m.zones.rollback)
+	closeSinks(g.logs)
+	m.retireAll(g)
+	m.sweep()
+	m.reloadFailed(err, g.callers)
 }
 
-func (g *generation) undoGrants() {
-	for _, undo := range g.undo {
-		undo()
+func (m *master) reloadFailed(cause error, waiting callers) {
+	err := fmt.Errorf("reload failed, and the running configuration stays: %w", cause)
+	m.record(func(st *handoff.Status) { st.Reload = outcomeOf(err) })
+	m.log.printf(levelEmerg, "%v", err)
+	m.notify("READY=1\nSTATUS=" + textenc.Printable("reload failed: "+cause.Error()))
+	waiting.answer(err)
+}
+
+// record changes the status, and shows it at once.
+func (m *master) record(change func(*handoff.Status)) {
+	if m.status.update(change); m.current != nil && m.successor == nil {
+		_ = m.status.publish(m.current.statusPath()) // the next repair tries again, and complains
 	}
-	g.undo = nil
 }
 
 func (m *master) retireAll(g *generation) {
@@ -185,7 +215,7 @@ func (m *master) exited(c *child, how exit) {
 		}
 	case c == g.init:
 		m.fail(fmt.Errorf("%s %s", c, how))
-	case g == m.pending:
+	case g == m.pending && !g.resizing:
 		m.fail(fmt.Errorf("%s %s while starting", c, how))
 	default:
 		if time.Since(c.born) >= steadyAfter {
@@ -200,8 +230,15 @@ func (m *master) restart(g *generation, id int, why string) {
 	s := &g.slots[id]
 	delay := s.delay
 	*s = slot{delay: min(max(2*delay, firstDelay), maxDelay)}
+	m.record(func(st *handoff.Status) { st.Restarts++ })
 	m.log.printf(levelAlert, "%s; restarting it in %v", why, delay)
 	m.after(delay, func() { m.fill(g, id) })
+}
+
+func (m *master) fillAll(g *generation) {
+	for id := range g.slots {
+		m.fill(g, id)
+	}
 }
 
 func (m *master) fill(g *generation, id int) {

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"net"
 	"net/http"
 	"os"
@@ -25,6 +24,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -96,11 +96,6 @@ func (s *site) write(name, text string) {
 func (s *site) read(name string) string {
 	text, _ := os.ReadFile(s.path(name))
 	return string(text)
-}
-
-func exists(path string) bool {
-	_, err := os.Lstat(path)
-	return !errors.Is(err, fs.ErrNotExist)
 }
 
 func (s *site) configure(conf string) {
@@ -321,6 +316,13 @@ func (s *site) hold(z *shm.Zone) <-chan error {
 }
 
 func (s *site) zonePath(name string) string { return filepath.Join(s.zones, "shdict."+name) }
+
+// privateFile returns the path of one of the master's own files.
+func (s *site) privateFile(ext string) string {
+	return filepath.Join(s.zones, "shdict-master-"+digest(s.path("shdict.conf"))+ext)
+}
+
+func (s *site) status() handoff.Status { return readStatus(s.privateFile(".status")) }
 
 func (s *site) attach(name string, opts ...shm.Option) *shm.Zone {
 	s.t.Helper()

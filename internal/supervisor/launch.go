@@ -71,6 +71,7 @@ func (p *plan) environment() environ {
 	env[handoff.Dir] = p.dir
 	env[handoff.Zones] = strings.Join(names, handoff.ZoneSeparator)
 	env[handoff.WorkerCount] = strconv.Itoa(p.workers)
+	env[handoff.StatusFile] = p.statusPath()
 	if p.MaxBytesInFlight != 0 {
 		env[handoff.MaxBytesInFlight] = strconv.FormatInt(p.MaxBytesInFlight, 10)
 	}

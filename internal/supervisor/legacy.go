@@ -14,6 +14,7 @@ import (
 
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/handoff"
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 const legacyVariable = "SHDICT_MASTER_LEGACY"
@@ -69,12 +70,26 @@ func (l *legacy) closeUnused() {
 	}
 }
 
-func (l *legacy) reportReady() {
-	if l.Ready != 0 {
-		pipe := os.NewFile(uintptr(l.Ready), "ready")
-		fmt.Fprintln(pipe, handoff.Ready) // fails if nobody waits any more
-		pipe.Close()
+// report tells the process that started this one how the start went.
+func (l *legacy) report(failure error) {
+	if l.Ready == 0 {
+		return
 	}
+	line := handoff.Ready
+	if failure != nil {
+		line = replyFailed + textenc.Printable(failure.Error())
+	}
+	pipe := os.NewFile(uintptr(l.Ready), "ready")
+	fmt.Fprintf(pipe, "%.4000s\n", line) // fails if nobody waits any more
+	pipe.Close()
+	l.Ready = 0
+}
+
+// readReport is the other end of report. It returns "" if the master said nothing.
+func readReport(pipe *os.File) string {
+	lines := bufio.NewScanner(pipe)
+	lines.Scan()
+	return lines.Text()
 }
 
 // bequeath starts a master with the arguments of this one. files holds its
@@ -114,7 +129,7 @@ func daemonize(b binary) error {
 		return err
 	}
 	defer ready.Close()
-	if bufio.NewScanner(ready).Scan() {
+	if readReport(ready) == handoff.Ready {
 		return nil
 	}
 	var status unix.WaitStatus

@@ -24,7 +24,27 @@ const orphanWait = 2500 * time.Millisecond
 
 // listener is a bare descriptor. An os.File would switch O_NONBLOCK, which all
 // the workers share, when it is handed to a child.
-type listener struct{ fd int }
+type listener struct {
+	fd   int
+	file ownFile // of a Unix socket
+}
+
+func newListener(l config.Listen, fd int) *listener {
+	if l.Network != "unix" {
+		return &listener{fd: fd}
+	}
+	return &listener{fd, own(l.Address)}
+}
+
+func (l *listener) close() { unix.Close(l.fd) }
+
+// socketMode opens a Unix socket, as nginx does, to all who can reach its folder.
+func (p *plan) socketMode(l config.Listen) int {
+	if l.Address == p.privateSocket {
+		return 0o600
+	}
+	return 0o666
+}
 
 func address(l config.Listen) string {
 	if l.Network == "unix" {
@@ -33,26 +53,20 @@ func address(l config.Listen) string {
 	return l.Address
 }
 
-func (m *master) openListeners(g *generation) error {
+// openListeners is told whether a killed master's workers may still be there.
+func (m *master) openListeners(g *generation, orphans bool) error {
 	patience := time.Now()
-	for _, z := range m.zones {
-		if z.adopted && m.current == nil && !m.legacy.upgrading() {
-			patience = time.Now().Add(orphanWait)
-		}
+	if orphans {
+		patience = patience.Add(orphanWait)
 	}
 	for _, want := range g.Listen {
 		if m.listeners[want] != nil {
 			continue
 		}
-		// As nginx's, a Unix socket is open to all who can reach its folder.
-		mode := 0o666
-		if want.Address == g.privateSocket {
-			mode = 0o600
-		}
 		fd, ok := m.legacy.takeListener(want)
 		for !ok {
 			var err error
-			fd, err = bind(want, mode)
+			fd, err = bind(want, g.socketMode(want))
 			if ok = err == nil; !ok {
 				if !errors.Is(err, unix.EADDRINUSE) || time.Now().After(patience) {
 					return err
@@ -60,7 +74,7 @@ func (m *master) openListeners(g *generation) error {
 				time.Sleep(10 * time.Millisecond)
 			}
 		}
-		m.listeners[want] = &listener{fd}
+		m.listeners[want] = newListener(want, fd)
 		if want.Address == g.privateSocket {
 			m.log.announce("there is no listen directive, so the workers serve on " + address(want))
 		}
@@ -108,7 +122,7 @@ func (m *master) sweepListeners() {
 			continue
 		}
 		delete(m.listeners, key)
-		unix.Close(l.fd)
+		l.close()
 		if key.Network == "unix" && !slices.Contains(m.socketFiles, key.Address) {
 			m.socketFiles = append(m.socketFiles, key.Address)
 		}

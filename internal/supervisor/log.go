@@ -4,6 +4,7 @@ package supervisor
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -124,7 +125,7 @@ func (l *logger) redirect() {
 }
 
 // reopen keeps the old file where it cannot open a new one.
-func (l *logger) reopen() {
+func (l *logger) reopen() error {
 	var failures []error
 	l.mu.Lock()
 	for i, s := range l.sinks {
@@ -146,6 +147,7 @@ func (l *logger) reopen() {
 	if failures == nil {
 		l.printf(levelNotice, "reopened the logs")
 	}
+	return errors.Join(failures...)
 }
 
 func (l *logger) printf(at level, format string, args ...any) {

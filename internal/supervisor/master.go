@@ -7,8 +7,8 @@
 // plan with its workers. At most one generation is current and one is pending;
 // retired ones last until their last worker exits.
 //
-//	prepare ──> init_command ──> workers ready ──> resize ──> current
-//	   └─────────────┴────────────────┴──────────────┴──────> abandoned
+//	prepare ──> open zones ──> init_command ──> workers ready ──> resize ──> current
+//	   └────────────┴───────────────┴────────────────┴──────────────┴──────> abandoned
 //
 // A start is a reload with no current generation. All that cannot be undone
 // comes last. Zones, sockets and pid files belong to the master and not to a
@@ -16,9 +16,11 @@
 //
 // One goroutine owns all of this, and reaps every child. Timers and pipes reach
 // it by posting a function, which must check that its moment has not passed.
+// It never waits for a zone or a state file: that is for jobs and keepers.
 package supervisor
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"os/signal"
@@ -46,25 +48,38 @@ type master struct {
 	current, pending *generation
 	children         map[int]*child
 	successor        *successor
-	postponed        []syscall.Signal // until no generation is pending
-	stopping         bool
-	status           int
+	failedUpgrade    time.Time        // when one failed whose QUIT is yet to come
+	postponed        []syscall.Signal // until the master is not busy
+	jobs             []job            // the first is running
+	status           *status
+	repairs          repairs
 
-	zones       map[string]*zone
+	stopping bool
+	life     context.Context // ends when stopping is set
+	endLife  context.CancelFunc
+	failure  error // why the exit status is 1
+
+	control      control
+	ordered      map[syscall.Signal]callers // of orders that are postponed
+	awaitingExit callers
+
+	zones       *zoneSet
 	listeners   map[config.Listen]*listener
 	socketFiles []string // of closed listeners, which others may still have open
 	pidFiles    map[string]*pidFile
 }
 
-// run is the master's life, and returns its exit status.
-func run(f flags, b binary, log *logger, from *legacy, p *plan) int {
+// run is the master's life. It has logged the error that it returns.
+func run(f flags, b binary, log *logger, from *legacy, p *plan) error {
 	// A child's parent-death signal follows the thread that forked it.
 	runtime.LockOSThread()
 	m := &master{
-		flags: f, binary: b, log: log, legacy: from, events: make(chan func()),
-		children: map[int]*child{}, zones: map[string]*zone{},
+		flags: f, binary: b, log: log, legacy: from, events: make(chan func()), status: newStatus(),
+		children: map[int]*child{}, ordered: map[syscall.Signal]callers{}, repairs: repairs{complaints: map[string]string{}},
 		listeners: map[config.Listen]*listener{}, pidFiles: map[string]*pidFile{},
 	}
+	m.zones = newZoneSet(log, from, m.status)
+	m.life, m.endLife = context.WithCancel(context.Background())
 	// Each has a channel of its own, so that a flood of one loses no other.
 	orders, stops, exits := make(chan os.Signal, 64), make(chan os.Signal, 8), make(chan os.Signal, 1)
 	signal.Notify(orders, unix.SIGHUP, unix.SIGUSR1, unix.SIGUSR2, unix.SIGWINCH)
@@ -74,7 +89,8 @@ func run(f flags, b binary, log *logger, from *legacy, p *plan) int {
 	// would do, but the workers would inherit that.
 	signal.Notify(make(chan os.Signal, 1), unix.SIGPIPE)
 
-	m.begin(p)
+	m.begin(p, nil)
+	m.after(repairInterval, m.patrol)
 	for !m.finished() {
 		select {
 		case sig := <-orders:
@@ -95,19 +111,23 @@ func run(f flags, b binary, log *logger, from *legacy, p *plan) int {
 		case event := <-m.events:
 			event()
 		}
-		for m.pending == nil && len(m.postponed) > 0 {
+		for !m.busy() && len(m.postponed) > 0 {
 			sig := m.postponed[0]
 			m.postponed = m.postponed[1:]
 			m.obey(sig)
 		}
 	}
 	m.sweep()
+	m.control.close()
+	m.status.file.remove()
+	m.sweepPidFiles() // last, as scripts take a pid file's end for the master's
 	m.log.printf(levelNotice, "exit")
-	return m.status
+	m.awaitingExit.answer(m.failure)
+	return m.failure
 }
 
 func (m *master) finished() bool {
-	return m.stopping && len(m.children) == 0 && !m.successor.starting()
+	return m.stopping && len(m.children) == 0 && len(m.jobs) == 0 && !m.successor.starting()
 }
 
 // after runs event on the master's goroutine.
@@ -116,45 +136,47 @@ func (m *master) after(d time.Duration, event func()) {
 }
 
 func (m *master) obey(sig syscall.Signal) {
+	if sig == unix.SIGHUP || sig == unix.SIGUSR2 {
+		m.repair() // both build on the zones and the sockets
+	}
 	switch {
 	case sig == unix.SIGUSR1:
-		m.log.reopen()
+		_ = m.log.reopen() // it logs its errors
 	case m.stopping:
 	case sig == unix.SIGQUIT:
-		if !m.postponeQuit() {
+		if !m.withholdQuit() {
 			m.stopOn(sig)
 		}
-	case m.pending != nil:
+	case m.busy():
 		if !slices.Contains(m.postponed, sig) {
 			m.postponed = append(m.postponed, sig)
 		}
-		if c := m.pending.init; c != nil && sig != unix.SIGWINCH {
-			m.log.printf(levelWarn, "%s waits for %s to finish", unix.SignalName(sig), c)
+		if g := m.pending; g != nil && g.init != nil && sig != unix.SIGWINCH {
+			m.log.printf(levelWarn, "%s waits for %s to finish", unix.SignalName(sig), g.init)
 		}
 	case sig == unix.SIGHUP && m.successor != nil:
+		waiting := m.callersOf(sig)
+		waiting.answer(fmt.Errorf("this master does not reload during an upgrade (the new one is pid %d)", m.successor.pid))
 		m.resume()
 	case sig == unix.SIGHUP:
-		m.reload()
+		m.reload(m.callersOf(sig))
 	case sig == unix.SIGUSR2:
-		if err := m.upgrade(); err != nil {
-			m.log.printf(levelError, "upgrade failed: %v", err)
-		}
+		m.upgrade(m.callersOf(sig))
 	case sig == unix.SIGWINCH:
 		m.standBy()
 	}
 }
 
-func (m *master) reload() {
+func (m *master) reload(waiting callers) {
 	m.log.printf(levelNotice, "reloading %s", m.current.Path)
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // this clock always exists
 	m.notify(fmt.Sprintf("RELOADING=1\nMONOTONIC_USEC=%d", now.Nano()/1000))
-	p, err := loadPlan(m.flags)
-	if err != nil {
-		m.fail(err)
-		return
+	if p, err := loadPlan(m.flags); err != nil {
+		m.reloadFailed(err, waiting)
+	} else {
+		m.begin(p, waiting)
 	}
-	m.begin(p)
 }
 
 func (m *master) stopOn(sig syscall.Signal) {
@@ -175,11 +197,17 @@ func (m *master) stop(graceful bool) {
 		}
 	}
 	m.stopping = true
+	m.endLife()
 	if m.pending != nil {
-		m.pending.undoGrants()
+		m.pending.callers.answer(errStopping)
+		m.withZones(m.zones.rollback)
+	}
+	for sig := range m.ordered {
+		waiting := m.callersOf(sig)
+		waiting.answer(errStopping)
 	}
 	m.current, m.pending = nil, nil
-	m.sweepListeners()
+	m.sweep()
 	for _, c := range m.children {
 		if graceful {
 			m.retire(c)
@@ -200,28 +228,22 @@ func (m *master) sweep() {
 	if m.successor.starting() {
 		return
 	}
-	users := m.active()
+	var users []*plan
+	for _, g := range m.active() {
+		users = append(users, g.plan)
+	}
 	for _, c := range m.children {
-		if !slices.Contains(users, c.gen) {
-			users = append(users, c.gen)
+		if !slices.Contains(users, c.gen.plan) {
+			users = append(users, c.gen.plan)
 		}
 	}
-	for name, z := range m.zones {
-		if !slices.ContainsFunc(users, func(g *generation) bool { return g.declares(name) }) {
-			delete(m.zones, name)
-			if err := z.release(); err != nil {
-				m.log.printf(levelError, "zone %q is left in place, for the next master to adopt: %v", name, err)
-				if m.stopping {
-					m.status = 1
-				}
-			}
-		}
+	m.sweepZones(users)
+	if !m.stopping {
+		m.sweepPidFiles()
 	}
+}
 
-	// Scripts take a pid file's end for the master's.
-	if m.stopping && len(m.children) > 0 {
-		return
-	}
+func (m *master) sweepPidFiles() {
 	for path, f := range m.pidFiles {
 		if !slices.ContainsFunc(m.active(), func(g *generation) bool { return slices.Contains(g.pidPaths(), path) }) {
 			delete(m.pidFiles, path)

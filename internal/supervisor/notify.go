@@ -12,9 +12,9 @@ const notifySocket = "NOTIFY_SOCKET"
 
 // notify is sd_notify(3). In an upgrade the old master speaks for the service
 // until it names the new one as MAINPID.
-func (m *master) notify(state string) {
+func notify(log *logger, from *legacy, state string) {
 	path := os.Getenv(notifySocket)
-	if path == "" || m.legacy.upgrading() {
+	if path == "" || from.upgrading() {
 		return
 	}
 	conn, err := net.Dial("unixgram", path) // takes "@" for the abstract namespace too
@@ -25,6 +25,8 @@ func (m *master) notify(state string) {
 		}
 	}
 	if err != nil {
-		m.log.printf(levelWarn, "%s: %v", notifySocket, err)
+		log.printf(levelWarn, "%s: %v", notifySocket, err)
 	}
 }
+
+func (m *master) notify(state string) { notify(m.log, m.legacy, state) }

@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"strconv"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -187,28 +186,4 @@ func (f *pidFile) remove() {
 		os.Remove(f.path)
 	}
 	f.file.Close()
-}
-
-// signalMaster is -s. It signals no process but one that holds a pid file's lock.
-func signalMaster(p *plan, sig syscall.Signal) error {
-	hint := " (give the -c, -p and SHDICT_DIR that it was started with)"
-	for _, suffix := range []string{"", oldSuffix} {
-		for _, path := range p.pidPaths() {
-			switch owner, err := inspectPidFile(path + suffix); {
-			case errors.Is(err, fs.ErrNotExist):
-			case err != nil:
-				hint = fmt.Sprintf(" (%v)", err)
-			case !owner.locked:
-				hint = fmt.Sprintf(" (%s names process %d, which is not a running shdict-master)", path+suffix, owner.named)
-			case owner.master <= 0:
-				return fmt.Errorf("the master of %s runs in another pid namespace (run this in its container)", p.Path)
-			default:
-				if err := unix.Kill(owner.master, sig); err != nil {
-					return fmt.Errorf("signal the master (pid %d): %w", owner.master, err)
-				}
-				return nil
-			}
-		}
-	}
-	return fmt.Errorf("no master is running for %s%s", p.Path, hint)
 }

@@ -3,6 +3,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"net/netip"
@@ -26,7 +27,8 @@ const (
 // plan is a configuration with its defaults and names resolved.
 type plan struct {
 	*config.Config
-	dir           string // of the zones
+	dir           string          // of the zones
+	names         map[string]bool // of the zones
 	workers       int
 	user          *identity // nil: the master's
 	privateSocket string    // "" if the configuration has a listen
@@ -38,14 +40,16 @@ type identity struct {
 	Groups   []int
 }
 
-// readPlan reads as much as it takes to find a running master.
+// readPlan reads as much as it takes to find a running master. With an error it
+// returns what the configuration said before that.
 func readPlan(f flags) (*plan, error) {
 	cfg, err := config.Load(f.config, f.options)
-	if err != nil {
-		return nil, err
+	dir, dirErr := filepath.Abs(segment.Dir(cfg.ShmDir))
+	p := &plan{Config: cfg, dir: dir, workers: cfg.Workers, names: map[string]bool{}}
+	for _, z := range p.Zones {
+		p.names[z.Name] = true
 	}
-	dir, err := filepath.Abs(segment.Dir(cfg.ShmDir))
-	return &plan{Config: cfg, dir: dir, workers: cfg.Workers}, err
+	return p, cmp.Or(err, dirErr)
 }
 
 // loadPlan changes nothing on the machine.
@@ -77,7 +81,7 @@ func loadPlan(f flags) (*plan, error) {
 	default:
 		p.user, err = lookUpUser(p.User, p.Group)
 	}
-	return p, err
+	return p, cmp.Or(err, p.checkLimits())
 }
 
 func zoneError(z config.Zone, err error) error {
@@ -122,9 +126,17 @@ func (p *plan) folders() []string {
 	return dirs
 }
 
-func (p *plan) declares(zone string) bool {
-	return slices.ContainsFunc(p.Zones, func(z config.Zone) bool { return z.Name == zone })
+func (p *plan) declares(zone string) bool { return p.names[zone] }
+
+// owners returns the users whose zones the master may adopt.
+func (p *plan) owners() []int {
+	if p.user == nil {
+		return []int{os.Geteuid()}
+	}
+	return []int{os.Geteuid(), p.user.UID}
 }
+
+func (p *plan) statusPath() string { return p.privateFile(".status") }
 
 // privateFile names a file of this configuration's master. It lies with the
 // zones, the one folder that every master can write, under a name that no zone has.

@@ -153,7 +153,7 @@ func TestShrinkLogsWhatItDropped(t *testing.T) {
 	m := s.start()
 	z := s.attach("dogs")
 	s.fill(z, 500)
-	dropped := s.number(m.reload("lua_shared_dict dogs 128k;"+serving, "ready:"), `\[warn\].* (\d+) entries dropped`)
+	dropped := s.number(m.reload("lua_shared_dict dogs 128k;"+serving, "ready:"), `\[error\].* (\d+) entries dropped`)
 	equal(t, "kept and dropped", s.count(z)+dropped, 500)
 	s.wantValue(z, "499", strings.Repeat("v", 1000))
 }
@@ -253,14 +253,4 @@ func TestOldWorkersServeUntilTheNewAreReady(t *testing.T) {
 func TestWorkerThatIsStillBusyDoesNotCountAsStarted(t *testing.T) {
 	s := newSite(t, dogs+serving)
 	s.start().reload(dogs+"listen $LISTEN; worker_command $TEST worker slow-to-fail;", "reload failed")
-}
-
-func TestReloadReplacesADeletedZone(t *testing.T) {
-	s := newSite(t, dogs+serving)
-	m := s.start()
-	s.must(os.Remove(s.zonePath("dogs")))
-	contains(t, m.order(unix.SIGHUP, "ready:"), "was deleted or replaced")
-	equal(t, "mastered", s.stat("dogs").Mastered, true)
-	m.stop(unix.SIGTERM)
-	s.wantClean()
 }

@@ -27,11 +27,16 @@ import (
 // testBinary is a copy of this binary that any user may run.
 var testBinary string
 
+const progressVariable = "TEST_PROGRESS_INTERVAL"
+
 // TestMain lets the test binary be the master, a worker and an init_command, so
 // that the race detector sees into all of them.
 func TestMain(m *testing.M) {
 	switch {
 	case os.Args[0] == launcherName || filepath.Base(os.Args[0]) == "shdict-master":
+		if d, err := time.ParseDuration(os.Getenv(progressVariable)); err == nil {
+			progressInterval = d
+		}
 		os.Exit(Main("test"))
 	case len(os.Args) > 2 && os.Args[1] == "worker":
 		runWorker(os.Args[2])

@@ -9,146 +9,293 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/config"
-	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/snapshot"
-	"github.com/shdict/shdict/shm"
+	"github.com/shdict/shdict/internal/textenc"
 )
 
-// checkStateFolder finds out at the start what the first save would.
-func checkStateFolder(path string) error {
+// stateFile is a zone's state= file. It keeps one rule: a file that was not
+// loaded whole, or whose entries a resize dropped, is never replaced. Such a
+// file first gets a second name, which no save uses.
+type stateFile struct {
+	zone *zone
+	path string
+	lock stateLock
+
+	mu    sync.Mutex // guards the two below, and keeps a save and a resize apart
+	known lineage
+	saved *contents // what the file holds; nil if not known
+}
+
+// contents changes whenever a save would write other entries. FlushAll counts
+// no write, but leaves no live entry.
+type contents struct {
+	writes, evictions uint64
+	live              int64
+}
+
+// moment is a zone at one time.
+type moment struct {
+	contents
+	size    int64
+	seed    uint64
+	resizes uint32
+}
+
+func (z *zone) moment() (moment, error) {
+	if z.handle == nil {
+		return moment{}, dict.ErrClosed
+	}
+	header, err := z.claim.header()
+	if err != nil {
+		return moment{}, err
+	}
+	st, err := z.handle.Stats()
+	return moment{contents{st.Writes, st.Evictions, st.Entries - st.ExpiredEntries}, st.Capacity, header.Seed, uint32(header.Gate >> 32)}, err
+}
+
+func claimStateFile(z *zone, path string) (*stateFile, error) {
+	// This finds out at the start what the first save would.
 	if err := unix.Access(filepath.Dir(path), unix.W_OK|unix.X_OK); err != nil {
-		return fmt.Errorf("the state file cannot be saved in %s: %w", filepath.Dir(path), err)
+		return nil, fmt.Errorf("the state file cannot be saved in %s: %w", filepath.Dir(path), err)
 	}
-	return nil
+	lock, err := lockState(z, path)
+	if err != nil {
+		return nil, err
+	}
+	return &stateFile{zone: z, path: path, lock: lock}, nil
 }
 
-// checkState says why a save could not or must not replace the file at path.
-func checkState(path string) error {
-	if err := checkStateFolder(path); err != nil {
-		return err
+// is takes nil and "" for no state file.
+func (s *stateFile) is(path string) bool { return s == nil && path == "" || s != nil && s.path == path }
+
+func (s *stateFile) release(zoneStays bool) {
+	if s != nil {
+		s.lock.release(zoneStays)
 	}
-	return stateError(snapshot.Verify(path))
 }
 
-func stateError(err error) error {
-	if err == nil || errors.Is(err, fs.ErrNotExist) {
-		return nil
+func (s *stateFile) seed() (uint64, bool) {
+	if s == nil {
+		return 0, false
+	}
+	header := snapshot.State{Path: s.path}.Header()
+	return header.Seed, header.HasSeed
+}
+
+// remember notes that the zone, as it was at a moment, may replace a file.
+func (s *stateFile) remember(file fileID, at moment) {
+	s.known = lineage{Zone: s.zone.path(), Seed: at.seed, File: file, Time: time.Now(), Resizes: at.resizes, Evictions: at.evictions}
+	s.lock.write(s.known)
+}
+
+// progressInterval is a variable so that a test need not load for seconds.
+var progressInterval = 2 * time.Second
+
+// reading returns the file for a read that logs its progress.
+func (s *stateFile) reading(verb string) snapshot.State {
+	last := time.Now()
+	return snapshot.State{Path: s.path, Progress: func(percent int) {
+		if time.Since(last) >= progressInterval {
+			last = time.Now()
+			text := fmt.Sprintf("zone %q: %s %s: %d%%", s.zone.name, verb, s.path, percent)
+			s.zone.log.printf(levelNotice, "%s", text)
+			notify(s.zone.log, s.zone.set.legacy, "EXTEND_TIMEOUT_USEC=60000000\nSTATUS="+textenc.Printable(text))
+		}
+	}}
+}
+
+func refusal(err error) error {
+	if errors.Is(err, dict.ErrNoMemory) {
+		return fmt.Errorf("%w; the state file is left as it is (make the zone larger)", err)
 	}
 	return fmt.Errorf("%w; the state file is left as it is (repair it, or move it away)", err)
 }
 
-// createSeeded is shm.Create with the hash seed of a state file.
-func createSeeded(dir, name string, s shape, seed uint64) (*shm.Zone, error) {
-	layout, err := handle.Plan(s.size, s.shards, s.lazy)
-	if err != nil {
-		return nil, err
+// load fills a new zone.
+func (s *stateFile) load(ctx context.Context) error {
+	z, file := s.zone, identify(s.path)
+	if file != (fileID{}) {
+		z.log.printf(levelNotice, "zone %q: loading %s (%s)", z.name, s.path, segment.Size(file.Size))
 	}
-	created, err := segment.Create(segment.Place{Path: segment.Path(dir, name), Owner: -1}, 0o600, layout, func(v *segment.View) error {
-		v.Header.SetSeed(seed)
-		return handle.Format(v)
-	})
-	if err != nil {
-		return nil, err
+	report, err := s.reading("loading").Restore(ctx, z.handle.Dict)
+	if err == nil {
+		z.log.printf(levelNotice, "zone %q: loaded %s from %s; %d had expired", z.name, entries(report.Stored), s.path, report.Expired)
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return refusal(err)
 	}
-	defer created.Close()
-	return shm.Attach(name, shm.Dir(dir))
-}
-
-func (z *zone) load(path string) error {
-	report, err := snapshot.Restore(path, z.handle.Dict)
-	if errors.Is(err, dict.ErrNoMemory) {
-		return fmt.Errorf("%w; the state file is left as it is (make the zone larger)", err)
-	} else if err != nil {
-		return stateError(err)
+	if report.Ahead > time.Second {
+		z.log.printf(levelWarn, "zone %q: %s is dated %v in the future, so its TTLs count from now", z.name, s.path, report.Ahead.Round(time.Second))
 	}
-	z.log.printf(levelNotice, "zone %q: loaded %s from %s; %d had expired", z.name, entries(report.Stored), path, report.Expired)
-	if report.Unfit > 0 {
-		// An error_log without a level takes nothing less.
-		z.log.printf(levelError, "zone %q: %s of %s did not fit, and will be missing from the next save", z.name, entries(report.Unfit), path)
-	}
-	return nil
-}
-
-func entries(n int) string {
-	if n == 1 {
-		return "1 entry"
-	}
-	return fmt.Sprint(n, " entries")
-}
-
-// checkStateIsFree refuses a file that another zone still saves to, as after a
-// rename: that zone's last save would come too late to be loaded, and be replaced.
-func (m *master) checkStateIsFree(want config.Zone) error {
-	for _, z := range m.zones {
-		if z.name != want.Name && z.saver != nil && z.saver.path == want.State {
-			return fmt.Errorf("zone %q still saves to %s (to hand the file over, stop and start the master)", z.name, want.State)
-		}
-	}
-	return nil
-}
-
-// saver writes a zone's state file at an interval. It has a goroutine of its
-// own, so that a slow disk holds up no signal and no restart.
-type saver struct {
-	zone     *zone
-	path     string
-	interval time.Duration
-	written  fs.FileInfo // the file as the last save left it
-	cancel   context.CancelFunc
-	done     chan struct{}
-}
-
-func startSaver(z *zone, path string, interval time.Duration) *saver {
-	ctx, cancel := context.WithCancel(context.Background())
-	s := &saver{zone: z, path: path, interval: interval, cancel: cancel, done: make(chan struct{})}
-	go func() {
-		defer close(s.done)
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(interval):
-			}
-			if err := s.save(levelInfo); err != nil {
-				z.log.printf(levelError, "zone %q is not saved: %v", z.name, err)
-			}
-		}
-	}()
-	return s
-}
-
-// stop waits for a save in progress. Only afterwards may others call save.
-func (s *saver) stop() {
-	if s != nil {
-		s.cancel()
-		<-s.done
-	}
-}
-
-// save first checks a file that it did not write itself: a damaged one may be
-// the only copy of what someone is trying to recover.
-func (s *saver) save(at level) error {
-	if !s.zone.present() {
-		return fmt.Errorf("%s was deleted or replaced (reload to create it anew)", s.zone.path())
-	}
-	now, err := os.Stat(s.path)
-	if was := s.written; err != nil || !os.SameFile(was, now) || was.Size() != now.Size() || !was.ModTime().Equal(now.ModTime()) {
-		if err := checkState(s.path); err != nil {
-			return err
-		}
-	}
-	n, err := snapshot.Save(s.path, s.zone.handle.Dict)
+	now, err := z.moment()
 	if err != nil {
 		return err
 	}
-	s.written, _ = os.Stat(s.path) // nil only costs the next save a check
-	s.zone.log.printf(at, "zone %q: saved %s to %s", s.zone.name, entries(n), s.path)
+	if s.saved = nil; report.Unfit > 0 {
+		if err := s.setAside(fmt.Sprintf("%s of %s did not fit", entries(report.Unfit), s.path)); err != nil {
+			return err
+		}
+	} else if report.Ahead == 0 {
+		s.saved = &now.contents
+	}
+	s.remember(file, now)
+	return nil
+}
+
+// adopt is load for a zone that has contents already, which stand.
+func (s *stateFile) adopt(ctx context.Context) error {
+	now, err := s.zone.moment()
+	if err != nil {
+		return err
+	}
+	if s.known = s.lock.read(); s.known.Zone != s.zone.path() || s.known.Seed != now.seed {
+		s.known = lineage{Time: time.Now(), Resizes: now.resizes}
+		if s.zone.inherited {
+			s.known.Time = time.Time{} // an old master that keeps no lineage has been saving this zone
+		}
+	}
+	return s.protect(ctx)
+}
+
+// protect sets the file aside if the next save would lose some of it. It refuses
+// a damaged file, which may be the only copy of what someone is trying to recover.
+func (s *stateFile) protect(ctx context.Context) error {
+	now, err := s.zone.moment()
+	if err != nil {
+		return err
+	}
+	file := identify(s.path)
+	if theirs := s.lock.read(); file != s.known.File && file == theirs.File && theirs.Seed == now.seed && theirs.Zone == s.zone.path() {
+		s.known, s.saved = theirs, nil // the other master of an upgrade saved it
+	}
+	var loss string
+	if now.resizes != s.known.Resizes && now.evictions > s.known.Evictions && file != (fileID{}) {
+		loss = "it has lost entries in a resize, or since"
+	}
+	if file != s.known.File && file != (fileID{}) {
+		state := s.reading("checking")
+		n, err := state.Verify(ctx, now.size)
+		if err != nil {
+			return refusal(err)
+		}
+		// A later save of this very zone is one whose master kept no lineage, or
+		// was killed before it could.
+		if h := state.Header(); n > 0 && (!h.HasSeed || h.Seed != now.seed || !h.Saved.After(s.known.Time)) {
+			loss = fmt.Sprintf("%s is not loaded, because the zone exists already with other contents", s.path)
+		}
+	}
+	if loss != "" {
+		if err := s.setAside(loss); err != nil {
+			return err
+		}
+	}
+	if loss != "" || file != s.known.File || s.known.Zone == "" {
+		s.saved = nil
+		s.remember(file, now)
+	}
+	return nil
+}
+
+// setAside gives the file a second name. It keeps the first until the next save,
+// so that a start that fails, or is corrected at once, finds it there.
+func (s *stateFile) setAside(why string) error {
+	info, err := os.Lstat(s.path)
+	if err != nil {
+		return err
+	}
+	first := s.path + ".kept-" + info.ModTime().UTC().Format("20060102-150405")
+	for n, kept := 2, first; ; n, kept = n+1, fmt.Sprint(first, "-", n) {
+		if other, err := os.Lstat(kept); err == nil && !os.SameFile(info, other) {
+			continue
+		} else if err != nil && os.Link(s.path, kept) != nil { // not every file system has links
+			if err := os.Rename(s.path, kept); err != nil {
+				return fmt.Errorf("%s, and the state file cannot be set aside: %w", why, err)
+			}
+		}
+		s.zone.log.printf(levelError, "zone %q: %s; the state file is kept as %s (\"shdict load\" reads it)", s.zone.name, why, kept)
+		return nil
+	}
+}
+
+func (s *stateFile) save(ctx context.Context, at level) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.write(ctx, at)
+}
+
+func (s *stateFile) saveIfChanged(ctx context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.update(ctx)
+}
+
+func (s *stateFile) update(ctx context.Context) error {
+	now, err := s.zone.moment()
+	if file := identify(s.path); err != nil || s.saved != nil && *s.saved == now.contents && file == s.known.File && file != (fileID{}) {
+		return err
+	}
+	return s.write(ctx, levelInfo)
+}
+
+func (s *stateFile) write(ctx context.Context, at level) error {
+	z := s.zone
+	defer s.lock.takeTurn(ctx)()
+	if err := s.protect(ctx); err != nil {
+		return err
+	}
+	select {
+	case z.set.saving <- struct{}{}:
+		defer func() { <-z.set.saving }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	// Taken first, it makes the next save include what is written during this one.
+	before, err := z.moment()
+	if err != nil {
+		return err
+	}
+	n, err := snapshot.State{Path: s.path, BeforeReplace: func() error { return s.protect(ctx) }}.Save(ctx, z.handle.Dict)
+	if err != nil {
+		return err
+	}
+	s.saved = &before.contents
+	s.remember(identify(s.path), before)
+	z.log.printf(at, "zone %q: saved %s to %s", z.name, entries(n), s.path)
+	return nil
+}
+
+// aroundResize saves what a resize may drop, and sets that aside if it does.
+func (s *stateFile) aroundResize(ctx context.Context, mayDrop bool, resize func() (dropped int, err error)) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	z := s.zone
+	if mayDrop {
+		if err := s.update(ctx); ctx.Err() != nil {
+			return ctx.Err()
+		} else if err != nil {
+			z.log.printf(levelError, "zone %q is not saved before its resize: %v", z.name, err)
+		}
+	}
+	dropped, err := resize()
+	if err != nil {
+		return err
+	}
+	// After a failure from here on, the next save finds the resize by the lineage.
+	if dropped > 0 && exists(s.path) {
+		if err := s.setAside(fmt.Sprintf("the resize dropped %s", entries(dropped))); err != nil {
+			z.log.printf(levelError, "zone %q: %v", z.name, err)
+			return nil
+		}
+	}
+	if now, err := z.moment(); err == nil && now.resizes == s.known.Resizes+1 {
+		s.known.Resizes, s.known.Evictions = now.resizes, now.evictions
+		s.lock.write(s.known)
+	}
 	return nil
 }

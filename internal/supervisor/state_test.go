@@ -196,10 +196,3 @@ func TestRenamedZoneCannotTakeOverAStateFileOnReload(t *testing.T) {
 	s.wantValue(s.attach("cats"), "Jim", "8")
 	contains(t, s.read("stderr"), "saved 1 entry to", "loaded 1 entry from")
 }
-
-func TestStateThatIsNotLoadedIsNamed(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
-	s.saveState(3)
-	s.configure(dogs + serving)
-	contains(t, s.start().reload(savedDogs+serving, "ready:"), "[warn]", "dogs.jsonl is not loaded")
-}

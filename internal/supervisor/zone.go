@@ -3,6 +3,7 @@
 package supervisor
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,26 +12,40 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/internal/segment"
-	"github.com/shdict/shdict/internal/snapshot"
 	"github.com/shdict/shdict/shm"
 )
 
-// zone is a zone that the master has claimed.
+// zone is a zone that the master has claimed, or is about to create.
 type zone struct {
+	set       *zoneSet
 	name, dir string
 	log       *logger
 	claim     claim
-	handle    *shm.Zone
+	handle    *shm.Zone // nil until it is adopted or created
 
 	// adopted says that it was there before this master, and served that a
 	// generation with it became current. If only the first holds, its contents
 	// are not this master's to end.
 	adopted, served bool
-	saver           *saver // nil without state=, and until served
+	inherited       bool // from the old master of an upgrade
+	dropped         bool // by a reload
+
+	// state is the file in force, and nextState that of the pending generation.
+	// They may be one, and either may be nil.
+	state, nextState *stateFile
+	keeper           *keeper // nil until served
 }
 
 func (z *zone) path() string { return segment.Path(z.dir, z.name) }
+
+// loadingName is the zone's name while it is filled. Under its own, programs
+// would see half of its contents, and the next master would adopt that half.
+func (z *zone) loadingName() string { return loadingPrefix + digest(z.name) }
+func (z *zone) loadingPath() string { return segment.Path(z.dir, z.loadingName()) }
+
+const loadingPrefix = "loading-"
 
 // present reports whether the zone's name still leads to the claimed file.
 func (z *zone) present() bool { return segment.IsAt(z.claim.File, z.path()) }
@@ -43,77 +58,107 @@ func (z *zone) options(more ...shm.Option) []shm.Option {
 	return append(more, shm.Dir(z.dir))
 }
 
-// shape is what a resize changes.
-type shape struct {
-	size   int64
-	shards int
-	lazy   bool
+// attach gives the zone a handle by one of its two names.
+func (z *zone) attach(name string) (err error) {
+	z.detach()
+	z.handle, err = shm.Attach(name, z.options()...)
+	return err
 }
 
-func shapeOf(z config.Zone) shape { return shape{z.Size, z.Shards, z.LazyLRU} }
-
-func (s shape) options(more ...shm.Option) []shm.Option {
-	if s.lazy {
-		more = append(more, shm.LazyLRU())
+func (z *zone) detach() {
+	if z.handle != nil {
+		z.handle.Close()
+		z.handle = nil
 	}
-	return append(more, shm.Shards(s.shards))
 }
 
-func (s shape) String() string {
-	lru := "exact"
-	if s.lazy {
-		lru = "lazy"
-	}
-	return fmt.Sprintf("%s shards=%d lru=%s", segment.Size(s.size), s.shards, lru)
-}
-
-// prepareZone makes a zone exist and lets g's workers in. It leaves the
-// contents and the shape of an existing one alone.
-func (m *master) prepareZone(g *generation, want config.Zone) (err error) {
-	if err := m.checkStateIsFree(want); err != nil {
-		return zoneError(want, err)
-	}
-	z := m.zones[want.Name]
-	if z != nil && !z.present() {
-		m.log.printf(levelWarn, "zone %q: %s was deleted or replaced", z.name, z.path())
-		delete(m.zones, z.name)
-		z.close()
-		z = nil
-	}
-	loaded := false
-	if z == nil {
-		z = &zone{name: want.Name, dir: g.dir, log: m.log}
-		if err := z.open(g, want, m.legacy.takeZone(want.Name)); err != nil {
-			z.close()
-			return zoneError(want, err)
+// claimExisting shares the zone with the old master, or claims one that has none.
+func (z *zone) claimExisting(p *plan, inherited claim) (err error) {
+	if z.claim = inherited; inherited.File != nil {
+		if z.present() {
+			z.adopted, z.inherited = true, true
+			return nil
 		}
-		m.zones[z.name], loaded = z, !z.adopted
-		// A running generation that lost this zone goes on with the new one.
-		if m.current != nil {
-			for _, old := range m.current.Zones {
-				if old.Name == z.name {
-					z.commit(old)
-				}
+		inherited.Close()
+	}
+	if z.claim, err = takeClaim(z.path(), p.owners()...); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	z.adopted = true
+	return err
+}
+
+// adopt checks a zone that exists, and a state file that is new to it.
+func (z *zone) adopt(ctx context.Context, _ config.Zone) error {
+	if z.claim.File == nil {
+		return nil
+	}
+	if z.handle == nil {
+		err := z.attach(z.name)
+		if err == nil && !z.inherited {
+			err = z.check(ctx)
+		}
+		if err != nil {
+			return fmt.Errorf("cannot adopt %s, which is left as it is (to start without it, remove it): %w", z.path(), err)
+		}
+		if !z.inherited {
+			z.log.printf(levelNotice, "zone %q: checked and adopted with its contents", z.name)
+		}
+	}
+	if z.nextState == nil || z.nextState == z.state {
+		return nil
+	}
+	return z.nextState.adopt(ctx)
+}
+
+// check is Check, which closing the handle cuts short.
+func (z *zone) check(ctx context.Context) error {
+	handle := z.handle
+	defer context.AfterFunc(ctx, func() { handle.Close() })()
+	return handle.Check()
+}
+
+// create makes the zone, with the contents of from unless that is nil.
+func (z *zone) create(ctx context.Context, s shape, from *stateFile) (err error) {
+	name := z.name
+	if from != nil {
+		name = z.loadingName()
+		if err := removeLeftover(z.loadingPath()); err != nil {
+			return err
+		}
+	}
+	if seed, ok := from.seed(); ok {
+		err = createSeeded(z.dir, name, s, seed)
+	} else if z.handle, err = shm.Create(name, s.size, s.options(shm.Dir(z.dir))...); err == nil {
+		z.detach()
+	}
+	if err != nil {
+		return err
+	}
+	path := segment.Path(z.dir, name)
+	if z.claim, err = takeClaim(path, os.Geteuid()); errors.Is(err, errTaken) {
+		return err
+	}
+	if err == nil {
+		err = z.attach(name)
+	}
+	if err == nil && from != nil {
+		if err = from.load(ctx); err == nil {
+			if err = z.rename(); err == nil {
+				return z.attach(z.name)
 			}
 		}
 	}
-	if want.State != "" && !loaded && (z.saver == nil || z.saver.path != want.State) {
-		if err := checkState(want.State); err != nil {
-			return zoneError(want, err)
-		}
-		if _, err := os.Stat(want.State); err == nil && (m.current != nil || !m.legacy.upgrading()) {
-			m.log.printf(levelWarn, "zone %q exists already, so %s is not loaded, and the next save replaces it", z.name, want.State)
-		}
-	}
-	before, err := z.claim.access()
-	if err == nil {
-		g.undo = append(g.undo, func() { _ = z.claim.setAccess(before) }) // it was allowed a moment ago
-		err = z.grant(g.plan, want)
-	}
 	if err != nil {
-		return zoneError(want, err)
+		z.letGo()
+		return errors.Join(err, os.Remove(path))
 	}
 	return nil
+}
+
+// rename gives a zone that has been filled its own name.
+func (z *zone) rename() error {
+	return os.NewSyscallError("rename to "+z.path(), unix.Renameat2(unix.AT_FDCWD, z.loadingPath(), unix.AT_FDCWD, z.path(), unix.RENAME_NOREPLACE))
 }
 
 // grant gives the zone the owner and the mode of a plan. Without "user" the
@@ -132,120 +177,93 @@ func (z *zone) grant(p *plan, want config.Zone) error {
 	return z.claim.setAccess(a)
 }
 
-// open shares the zone with the old master, adopts it, or creates it.
-func (z *zone) open(g *generation, want config.Zone, inherited claim) (err error) {
-	if z.claim = inherited; inherited.File != nil {
-		if z.present() {
-			z.adopted = true
-			z.handle, err = shm.Attach(z.name, z.options()...)
-			return err
-		}
-		inherited.Close()
+func (z *zone) setNextState(s *stateFile) {
+	if z.nextState != z.state {
+		z.nextState.release(!z.served && z.adopted)
 	}
-	owners := []int{os.Geteuid()}
-	if g.user != nil {
-		owners = append(owners, g.user.UID)
-	}
-	switch z.claim, err = takeClaim(z.path(), owners...); {
-	case errors.Is(err, fs.ErrNotExist):
-		return z.create(want)
-	case err != nil:
-		return err
-	}
-	z.adopted = true
-	if z.handle, err = shm.Attach(z.name, z.options()...); err == nil {
-		err = z.handle.Check()
-	}
-	if err != nil {
-		return fmt.Errorf("cannot adopt %s, which is left as it is (to start without it, remove it): %w", z.path(), err)
-	}
-	z.log.printf(levelNotice, "zone %q: checked and adopted with its contents", z.name)
-	return nil
+	z.nextState = s
 }
 
-// create gives a zone with a state file its name only once it is loaded. The
-// next master would adopt a half-loaded one, and save it over the whole file.
-func (z *zone) create(want config.Zone) (err error) {
-	name := z.name
-	if want.State != "" {
-		if err := checkStateFolder(want.State); err != nil {
-			return err
-		}
-		name = "loading-" + digest(z.name)
-		if err := removeLeftover(z.dir, name); err != nil {
-			return err
-		}
-	}
-	path := segment.Path(z.dir, name)
-	if seed, ok := snapshot.Seed(want.State); ok {
-		z.handle, err = createSeeded(z.dir, name, shapeOf(want), seed)
-	} else {
-		z.handle, err = shm.Create(name, want.Size, shapeOf(want).options(shm.Dir(z.dir))...)
-	}
-	if err != nil {
-		return err
-	}
-	if z.claim, err = takeClaim(path, os.Geteuid()); err != nil || name == z.name {
-		return err
-	}
-	if err = z.load(want.State); err == nil {
-		err = os.NewSyscallError("rename to "+z.path(), unix.Renameat2(unix.AT_FDCWD, path, unix.AT_FDCWD, z.path(), unix.RENAME_NOREPLACE))
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(path))
-	}
-	z.handle.Close()
-	z.handle, err = shm.Attach(z.name, z.options()...)
-	return err
-}
-
-// removeLeftover removes the zone of a master that was killed while loading it.
-func removeLeftover(dir, name string) error {
-	c, err := takeClaim(segment.Path(dir, name), os.Geteuid())
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	defer c.Close()
-	return os.Remove(c.Name())
-}
-
-// commit puts a zone's settings in force. A saver that they leave as it is
+// commit puts a zone's settings in force. A keeper that they leave as it is
 // keeps its rhythm, or frequent reloads would put off every save.
 func (z *zone) commit(want config.Zone) {
-	z.served = true
-	if s := z.saver; s != nil && s.path == want.State && s.interval == want.StateInterval {
+	if z.served && z.state == z.nextState && z.keeper.interval == want.StateInterval {
 		return
 	}
-	z.saver.stop()
-	if z.saver = nil; want.State != "" {
-		z.saver = startSaver(z, want.State, want.StateInterval)
+	z.keeper.stop()
+	if z.state != z.nextState {
+		z.state.release(false)
 	}
+	z.served, z.state = true, z.nextState
+	z.keeper = startKeeper(z, want.StateInterval)
+	z.announce()
+}
+
+// announce enters the zone in the master's status.
+func (z *zone) announce() {
+	z.set.status.update(func(st *handoff.Status) {
+		now := handoff.ZoneStatus{Inode: z.claim.inode()}
+		if was := st.Zones[z.name]; z.state != nil {
+			if now.State = z.state.path; was.State == now.State {
+				now.Save = was.Save
+			}
+		}
+		st.Zones[z.name] = now
+	})
 }
 
 // release saves and removes the zone, unless it is someone else's too. After an
 // error the zone is still there.
-func (z *zone) release() error {
-	defer z.close()
-	z.saver.stop()
-	if z.adopted && !z.served {
-		return nil
-	}
-	if !z.present() {
-		z.log.printf(levelWarn, "zone %q: %s was deleted or replaced, so there is nothing to save or remove", z.name, z.path())
+func (z *zone) release(handedOver bool) (err error) {
+	stays := true
+	defer func() { z.close(stays) }()
+	z.keeper.stop()
+	if z.claim.File == nil || z.adopted && !z.served {
+		stays = z.adopted
 		return nil
 	}
 	if last, err := z.claim.isLast(); err != nil {
 		return err
-	} else if !last {
+	} else if !last || handedOver && !z.present() {
 		z.log.printf(levelNotice, "zone %q stays with the other master", z.name)
 		return nil
 	}
-	if z.saver != nil {
-		if err := z.saver.save(levelNotice); err != nil {
+	if !z.present() && !z.relink() {
+		stays = false
+		return z.saveDeleted()
+	}
+	live := z.liveEntries()
+	if z.state != nil {
+		if err := z.state.save(context.Background(), levelNotice); err != nil {
 			return err
 		}
+	}
+	if err := z.remove(); err != nil {
+		return err
+	}
+	stays = false
+	// Contents end with the master, but a zone that goes while the service goes
+	// on may be a slip of the pen.
+	switch unexpected := z.served && (z.dropped || handedOver); {
+	case unexpected && z.state != nil:
+		z.log.printf(levelError, "zone %q is no longer declared, and was removed; %s holds its contents", z.name, z.state.path)
+	case unexpected && live != 0:
+		z.log.printf(levelError, "zone %q is no longer declared, and was removed: %s discarded", z.name, entries(live))
+	case unexpected:
+		z.log.printf(levelNotice, "zone %q is no longer declared, and was removed; it was empty", z.name)
+	case z.state == nil && live > 0:
+		z.log.printf(levelNotice, "zone %q: removed with %s, as it has no state file", z.name, entries(live))
+	default:
+		z.log.printf(levelInfo, "zone %q: removed", z.name)
+	}
+	return nil
+}
+
+func (z *zone) remove() error {
+	z.detach() // Remove needs a descriptor, and there may be no other
+	// In a sticky folder, root needs CAP_FOWNER to remove another user's file.
+	if a, err := z.claim.access(); err == nil && a.uid != os.Geteuid() {
+		_ = z.claim.Chown(os.Geteuid(), -1) // Remove says what follows from a failure
 	}
 	if err := z.claim.lock(unix.F_UNLCK); err != nil {
 		return err
@@ -254,14 +272,43 @@ func (z *zone) release() error {
 	if err := shm.Remove(z.name, z.options()...); err != nil && !errors.Is(err, shm.ErrMastered) {
 		return err
 	}
-	z.log.printf(levelInfo, "zone %q: removed", z.name)
 	return nil
 }
 
-func (z *zone) close() {
-	z.saver.stop()
-	if z.handle != nil {
-		z.handle.Close()
+// liveEntries returns -1 if the zone cannot be read.
+func (z *zone) liveEntries() int {
+	if z.handle == nil {
+		return -1
 	}
-	closeAll(z.claim.File)
+	st, err := z.handle.Stats()
+	if err != nil {
+		return -1
+	}
+	return int(st.Entries - st.ExpiredEntries)
+}
+
+func entries(n int) string {
+	switch {
+	case n < 0:
+		return "all entries"
+	case n == 1:
+		return "1 entry"
+	}
+	return fmt.Sprint(n, " entries")
+}
+
+// letGo closes the zone's file.
+func (z *zone) letGo() {
+	z.detach()
+	z.claim.close()
+	z.claim = claim{}
+}
+
+// close is told whether the zone stays for another master.
+func (z *zone) close(stays bool) {
+	z.keeper.stop()
+	z.letGo()
+	z.setNextState(nil)
+	z.state.release(stays)
+	z.set.status.update(func(st *handoff.Status) { delete(st.Zones, z.name) })
 }

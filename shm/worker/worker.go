@@ -49,6 +49,8 @@ type Worker struct {
 	zones     map[string]*shm.Zone
 	listeners []net.Listener
 
+	statusFile string
+
 	ctx        context.Context
 	cancel     context.CancelFunc
 	stopSignal context.CancelFunc
@@ -69,7 +71,7 @@ func Start() (*Worker, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &Worker{id: in.id, count: in.count, names: in.zones, zones: map[string]*shm.Zone{}, readyPipe: in.ready}
+	w := &Worker{id: in.id, count: in.count, names: in.zones, zones: map[string]*shm.Zone{}, readyPipe: in.ready, statusFile: os.Getenv(handoff.StatusFile)}
 	w.ctx, w.cancel = context.WithCancel(context.Background())
 	w.ctx, w.stopSignal = signal.NotifyContext(w.ctx, syscall.SIGTERM, syscall.SIGQUIT, syscall.SIGINT)
 	w.report(handoff.Starting)

@@ -1,0 +1,93 @@
+//go:build linux
+
+package supervisor
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/internal/dev/testenv"
+)
+
+// under makes cmd run by way of another program.
+func under(cmd *exec.Cmd, wrapper ...string) *exec.Cmd {
+	cmd.Path, cmd.Args = wrapper[0], append(wrapper, cmd.Args...)
+	return cmd
+}
+
+func manyZones(n int, format string) (conf string) {
+	for i := range n {
+		conf += fmt.Sprintf("lua_shared_dict "+format+";\n", i)
+	}
+	return conf
+}
+
+func TestLimitOnZonesIsCheckedFirstAndSuffices(t *testing.T) {
+	const zone, fit = "z%[1]d 8k state=z%[1]d.jsonl state_interval=10ms", 55 // 200 = 32 + 2 + 1 + 3*55
+	s := newSite(t, manyZones(fit+1, zone)+serving)
+	limited := func(args ...string) *exec.Cmd {
+		return under(s.command(args...), testenv.Need(t, "prlimit"), "--nofile=200")
+	}
+	for _, args := range [][]string{{"-t"}, nil} {
+		out, err := limited(args...).CombinedOutput()
+		contains(t, fmt.Sprint(err, string(out)), "exit status 1", "56 zones and 1 workers need 203 open files, but the limit is 200")
+		s.wantClean()
+	}
+	s.configure(manyZones(fit, zone) + serving)
+	var m *process
+	s.expect("ready:", func() { m = s.launch(limited()) })
+	m.order(unix.SIGHUP, "ready:")
+	m.stop(unix.SIGQUIT)
+	equal(t, "an error was logged", strings.Contains(s.read("stderr"), "[error]"), false)
+	s.wantClean()
+
+	s.configure(manyZones(700, "%0200d 8k") + serving)
+	contains(t, s.run(1, "-t"), "the names of the 700 zones take 140700 bytes")
+	s.configure(manyZones(100, "z%d 8k") + "worker_rlimit_nofile 100;")
+	contains(t, s.run(1, "-t"), "worker_rlimit_nofile is 100")
+}
+
+func TestRunningOutOfDescriptorsLeavesNoZone(t *testing.T) {
+	s := newSite(t, manyZones(20, "z%d 8k")+serving)
+	// Inherited descriptors take room that no check counts.
+	for inherited := 50; inherited < 54; inherited++ {
+		cmd := under(s.command(), testenv.Need(t, "prlimit"), "--nofile=80")
+		cmd.ExtraFiles = slices.Repeat([]*os.File{os.Stdin}, inherited)
+		out, err := cmd.CombinedOutput()
+		contains(t, fmt.Sprint(err, string(out)), "exit status 1", "too many open files")
+		s.wantClean()
+	}
+}
+
+func TestUserWithFewCapabilities(t *testing.T) {
+	needRoot(t)
+	const conf = "lua_shared_dict dogs 1m state=dogs.jsonl mode=%s; user nobody; listen $LISTEN; worker_command $TEST worker %s;"
+	s := newSite(t, fmt.Sprintf(conf, "0660", "plain"))
+	s.must(os.Chmod(s.zones, os.ModeSticky|0o777))
+	s.must(os.Chown(s.zones, 1, 1))
+	with := func(capabilities string) *exec.Cmd {
+		return under(s.command(), testenv.Need(t, "setpriv"), "--bounding-set=-all,"+capabilities)
+	}
+	out, err := with("+setuid,+setgid,+chown").CombinedOutput()
+	contains(t, fmt.Sprint(err, string(out)), "exit status 1", "lacks CAP_DAC_OVERRIDE")
+
+	var m *process
+	s.expect("ready:", func() { m = s.launch(with("+setuid,+setgid,+chown,+dac_override")) })
+	old := s.facts()
+	access := func() string { info := s.stat("dogs"); return fmt.Sprint(info.UID, info.Mode) }
+	equal(t, "the zone", access(), "65534 -rw-rw----")
+	m.reload(fmt.Sprintf(conf, "0600", "deaf"), "ready:")
+	s.awaitGone(old.Pid) // by SIGTERM
+	equal(t, "the zone", access(), "65534 -rw-------")
+	deaf := m.awaitWorkers(1)[0]
+	m.stop(unix.SIGTERM)
+	equal(t, "the worker runs", isRunning(deaf), false)
+	equal(t, "an alert was logged", strings.Contains(s.read("stderr"), "[alert]"), false)
+	s.wantClean()
+}

@@ -33,6 +33,7 @@ int __real_pthread_create(pthread_t *, const pthread_attr_t *, void *(*)(void *)
 /* The kernel ends a process whose thread has a fault's signal blocked. */
 static const int faults[] = {SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV};
 
+static int loading; /* between the two constructors below */
 static sigset_t host_mask;
 static struct sigaction host_sigpipe, host_sigurg, go_sigurg;
 
@@ -70,11 +71,18 @@ static void on_sigurg(int sig, siginfo_t *info, void *context)
     }
 }
 
-/* Go's handler is there by the time the runtime creates its first thread. */
+/*
+ * Go's handler is there by the time the runtime creates its first thread. In a
+ * program, such as this package's tests, that is after the loading: the signals
+ * are then Go's own, and nothing here takes effect.
+ */
 static void share_sigurg(void)
 {
     struct sigaction ours;
 
+    if (!loading) {
+        return;
+    }
     sigaction(SIGURG, NULL, &go_sigurg);
     ours = go_sigurg;
     ours.sa_sigaction = on_sigurg;
@@ -150,11 +158,13 @@ __attribute__((constructor(101))) static void before_runtime(void)
     pthread_sigmask(SIG_SETMASK, &all, &host_mask);
     sigaction(SIGPIPE, NULL, &host_sigpipe);
     sigaction(SIGURG, NULL, &host_sigurg);
+    loading = 1;
 }
 
 /* This one runs after the runtime's, whose object the linker is given first. */
 __attribute__((constructor)) static void after_runtime(void)
 {
+    loading = 0;
     sigaction(SIGPIPE, &host_sigpipe, NULL);
     pthread_sigmask(SIG_SETMASK, &host_mask, NULL);
 }

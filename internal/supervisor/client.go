@@ -143,6 +143,8 @@ func (m runningMaster) upgrade() error {
 	var before, now unix.Stat_t
 	if owner, err := inspectPidFile(pidFile); err != nil || owner.master != m.pid || exists(pidFile+oldSuffix) || unix.Lstat(pidFile, &before) != nil {
 		return fmt.Errorf("the master (pid %d) is in the middle of an upgrade, or was started with another -c", m.pid)
+	} else if owner.named == 1 {
+		return errPidOne
 	}
 	if err := m.signal(unix.SIGUSR2); err != nil {
 		return err

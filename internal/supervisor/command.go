@@ -14,6 +14,7 @@ import (
 	"syscall"
 
 	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/snapshot"
 	"github.com/shdict/shdict/internal/textenc"
 )
@@ -159,6 +160,7 @@ func start(f flags, log *logger) (status int, err error) {
 	case p.Daemon && from.upgrading():
 		log.endStartup(false) // standard error is the log already
 	}
+	jobctl.Catch()
 	if failure = run(f, b, log, from, p); failure != nil {
 		return 1, nil
 	}

@@ -190,3 +190,20 @@ func TestQuitCommandIsNoStepOfAnUpgrade(t *testing.T) {
 	s.run(0, "-s", "quit")
 	equal(t, "exit status", m.wait(), 0)
 }
+
+// A master of an older release has no control socket. Nor has one that finds a
+// folder in its place.
+func TestOrdersForAMasterThatTakesOnlySignals(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	s.must(os.MkdirAll(s.privateFile(".ctl")+"/x", 0o755))
+	m := s.start()
+	s.ask("/incr")
+	contains(t, s.run(1, "-s", "reload", "-w"), "nothing was done")
+	s.configure(dogs + serving + "lua_shared_dict cats 1m state=absent/cats.jsonl;")
+	contains(t, s.run(1, "-s", "upgrade"), "was not stopped")
+	s.configure(dogs + serving + "init_command rm -r " + s.privateFile(".ctl") + ";")
+	s.run(0, "-s", "upgrade")
+	equal(t, "exit status", m.wait(), 0)
+	s.follow(s.facts().Master)
+	equal(t, "the counter", s.ask("/incr"), "2")
+}

@@ -5,11 +5,10 @@ package supervisor
 import (
 	"fmt"
 	"io/fs"
-	"path"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shdict/shdict/internal/cgroup"
 	"github.com/shdict/shdict/internal/config"
 )
 
@@ -48,33 +47,16 @@ func cpusOf(a config.Affinity, id int) []int {
 func usableCPUs(root fs.FS) int { return limitByQuota(root, len(allowedCPUs())) }
 
 // limitByQuota lowers n to the CPU quota, rounded up, of the master's control
-// group and of each one above it. A container without a cgroup namespace has
-// its own group at the top, so the way up finds that too.
+// group and of each one above it.
 func limitByQuota(root fs.FS, n int) int {
-	read := func(name string) string {
-		text, _ := fs.ReadFile(root, name) // a missing file sets no limit
-		return strings.TrimSpace(string(text))
-	}
-	for line := range strings.Lines(read("proc/self/cgroup")) {
-		fields := strings.SplitN(strings.TrimSpace(line), ":", 3)
-		if len(fields) < 3 {
-			continue
+	for _, g := range cgroup.Groups(root, "cpu") {
+		limit := g.Read("cpu.max")
+		if !g.V2 {
+			limit = g.Read("cpu.cfs_quota_us") + " " + g.Read("cpu.cfs_period_us")
 		}
-		for group := path.Join("/", fields[2]); ; group = path.Dir(group) {
-			var limit string
-			if fields[1] == "" {
-				limit = read(path.Join("sys/fs/cgroup", group, "cpu.max"))
-			} else if strings.Contains(","+fields[1]+",", ",cpu,") {
-				dir := path.Join("sys/fs/cgroup/cpu", group)
-				limit = read(dir+"/cpu.cfs_quota_us") + " " + read(dir+"/cpu.cfs_period_us")
-			}
-			var quota, period int
-			if _, err := fmt.Sscan(limit, &quota, &period); err == nil && quota > 0 && period > 0 {
-				n = min(n, (quota+period-1)/period)
-			}
-			if group == "/" {
-				break
-			}
+		var quota, period int
+		if _, err := fmt.Sscan(limit, &quota, &period); err == nil && quota > 0 && period > 0 {
+			n = min(n, (quota+period-1)/period)
 		}
 	}
 	return n

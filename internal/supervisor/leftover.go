@@ -15,16 +15,23 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shdict/shdict/internal/cgroup"
 	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
 
-// A killed master leaves its zones, and in a small folder they can keep the next
-// from ever starting: a resize needs room for both sizes, and a zone that is no
-// longer declared takes room for nothing.
+// A killed master leaves its zones, and in a small folder or under a memory limit
+// they can keep the next from ever starting: a resize needs room for both sizes,
+// and a zone that is no longer declared takes room for nothing.
 
-// freeSpace returns the bytes that are free in the file system of path.
+// hasRoom reports whether zones of size bytes more would fit in the file system
+// of path, and in memory. It errs on the side of no.
+func hasRoom(path string, size int64) bool {
+	_, exceeded := overMemoryLimit(path, size)
+	return size <= 0 || !exceeded && freeSpace(path) >= size
+}
+
 func freeSpace(path string) int64 {
 	var st unix.Statfs_t
 	if unix.Statfs(path, &st) != nil || st.Blocks == 0 {
@@ -33,29 +40,52 @@ func freeSpace(path string) int64 {
 	return int64(st.Bavail) * st.Bsize
 }
 
+func overMemoryLimit(path string, size int64) (cgroup.Memory, bool) {
+	const workers = 8 << 20 // they start before a resize
+	var st unix.Statfs_t
+	if unix.Statfs(path, &st) != nil || st.Type != unix.TMPFS_MAGIC {
+		return cgroup.Memory{}, false
+	}
+	return cgroup.Exceeded(os.DirFS("/"), size+size/64+workers)
+}
+
 // footprint is a little more than the file of a zone takes.
 func footprint(size int64) int64 { return size + 2*segment.HeaderSize }
 
-// shortfall returns the resizes for which the folder may lack room, once the new
-// zones are there, and whether it lacks room for anything.
+// shortfall returns the resizes for which there may be no room once the new zones
+// are there, those that free the most first, and whether room is short at all.
 func (zs *zoneSet) shortfall(p *plan) (cramped []resize, short bool, err error) {
 	todo, err := zs.planResizes(p)
-	spare := freeSpace(p.dir)
+	var need int64
 	for _, want := range p.Zones {
 		if zs.byName[want.Name].handle == nil {
-			spare -= footprint(want.Size)
+			need += footprint(want.Size)
 		}
 	}
-	growth := func(r resize) int64 { return max(r.want.Size-r.from.size, 0) }
+	growth := func(r resize) int64 { return r.want.Size - r.from.size }
 	for _, r := range todo {
-		spare -= growth(r)
+		need += max(growth(r), 0)
 	}
-	cramped = slices.DeleteFunc(todo, func(r resize) bool { return spare+growth(r) >= footprint(r.want.Size) })
-	slices.SortStableFunc(cramped, func(a, b resize) int { return cmp.Compare(a.want.Size-a.from.size, b.want.Size-b.from.size) })
-	return cramped, spare < 0 || len(cramped) > 0, err
+	cramped = slices.DeleteFunc(todo, func(r resize) bool { return hasRoom(p.dir, need-max(growth(r), 0)+footprint(r.want.Size)) })
+	slices.SortStableFunc(cramped, func(a, b resize) int { return cmp.Compare(growth(a), growth(b)) })
+	return cramped, len(cramped) > 0 || !hasRoom(p.dir, need), err
 }
 
-// makeRoom does nothing unless the folder is too small for the start as it is.
+// checkRebuild says why the zone would not fit even without its old self.
+func checkRebuild(dir string, r resize) error {
+	more := footprint(r.want.Size) - r.from.size - segment.HeaderSize
+	asked := fmt.Sprintf("%s asked, but even without the %s that the zone takes now", segment.Size(r.want.Size), segment.Size(r.from.size))
+	if free := freeSpace(dir); free < more {
+		return fmt.Errorf("%s only %s would be free in %s (in Docker, raise --shm-size): %w", asked, segment.Size(free+r.from.size), dir, unix.ENOSPC)
+	}
+	// The old one may count against another cgroup, such as a dead container's.
+	if m, over := overMemoryLimit(dir, r.want.Size); over && min(m.Free+r.from.size, m.Limit) < r.want.Size+r.want.Size/32 {
+		return fmt.Errorf("%s it would not fit the memory limit of %s (in Docker, raise --memory): %w", asked, segment.Size(m.Limit), unix.ENOMEM)
+	}
+	return nil
+}
+
+// makeRoom does nothing unless room is short for the start as it is.
 func (zs *zoneSet) makeRoom(ctx context.Context, p *plan) error {
 	if _, short, err := zs.shortfall(p); err != nil || !short {
 		return err
@@ -75,12 +105,11 @@ func (zs *zoneSet) makeRoom(ctx context.Context, p *plan) error {
 		return err
 	}
 	for _, r := range cramped {
-		if free := freeSpace(p.dir); free+r.from.size < r.want.Size {
-			return zoneError(r.want, zs.nameLeftovers(p, fmt.Errorf("%s asked, but %s would have only %s free even without the %s that the zone takes now (in Docker, raise --shm-size): %w",
-				segment.Size(r.want.Size), p.dir, segment.Size(free+r.from.size), segment.Size(r.from.size), unix.ENOSPC)))
+		if err := checkRebuild(p.dir, r); err != nil {
+			return zoneError(r.want, zs.nameLeftovers(p, err))
 		}
 		if err := r.zone.rebuild(ctx, shapeOf(r.want)); err != nil {
-			return zoneError(r.want, fmt.Errorf("%s has no room for both the leftover %s of %v and the new size: %w", p.dir, r.zone.path(), r.from, err))
+			return zoneError(r.want, fmt.Errorf("there is no room for both the leftover %s of %v and the new size: %w", r.zone.path(), r.from, err))
 		}
 	}
 	return nil
@@ -95,13 +124,13 @@ func (zs *zoneSet) leftovers(p *plan) []shm.Info {
 
 // nameLeftovers adds to an error for lack of space what takes that space.
 func (zs *zoneSet) nameLeftovers(p *plan, err error) error {
-	if !errors.Is(err, unix.ENOSPC) {
+	if !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.ENOMEM) {
 		return err
 	}
 	zones := zs.leftovers(p)
 	slices.SortStableFunc(zones, func(a, b shm.Info) int { return cmp.Compare(b.Size, a.Size) })
 	for _, z := range zones[:min(len(zones), 3)] {
-		err = fmt.Errorf(`%w; the leftover zone %q takes %s there and has no master (if it is not needed, remove %s, as "shdict rm" does; "shdict dump" saves it first)`,
+		err = fmt.Errorf(`%w; the leftover zone %q takes %s and has no master (if it is not needed, remove %s, as "shdict rm" does; "shdict dump" saves it first)`,
 			err, z.Name, segment.Size(z.Size), z.Path)
 	}
 	return err
@@ -185,7 +214,7 @@ func (z *zone) rebuild(ctx context.Context, to shape) error {
 		}
 		defer z.state.release(false)
 	}
-	z.log.printf(levelWarn, "zone %q: %s has no room for a resize, so the zone is saved to %s and created anew", z.name, z.dir, z.state.path)
+	z.log.printf(levelWarn, "zone %q: there is no room for a resize, so the zone is saved to %s and created anew", z.name, z.state.path)
 	if err := z.evacuate(ctx); err != nil {
 		return err
 	}

@@ -91,3 +91,42 @@ func TestUserWithFewCapabilities(t *testing.T) {
 	equal(t, "an alert was logged", strings.Contains(s.read("stderr"), "[alert]"), false)
 	s.wantClean()
 }
+
+// limitMemory makes the site's masters see a cgroup with so many MiB of a limit
+// free. The files stand in for the kernel's, in a mount namespace.
+func (s *site) limitMemory(limit, free int) *exec.Cmd {
+	s.must(os.MkdirAll(s.path("cgroup/memory"), 0o755))
+	most, used := fmt.Sprintln(limit<<20), fmt.Sprintln((limit-free)<<20)
+	for name, text := range map[string]string{
+		"memory.max": most, "memory.current": used, "memory.swap.max": "0", "memory/memory.swappiness": "0",
+		"memory/memory.usage_in_bytes": used, "memory/memory.stat": "hierarchical_memory_limit " + most,
+	} {
+		s.write("cgroup/"+name, text)
+	}
+	cmd := under(s.command(), "/bin/sh", "-c", `mount --make-rprivate / && mount --bind "$0" /sys/fs/cgroup && exec "$@"`, s.path("cgroup"))
+	cmd.SysProcAttr = inNamespaces(s.t, unix.CLONE_NEWNS)
+	return cmd
+}
+
+func TestReloadOverTheMemoryLimitKeepsTheService(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	var m *process
+	s.expect("ready:", func() { m = s.launch(s.limitMemory(200, 150)) })
+	s.ask("/incr")
+	old := s.facts().Pid
+	for _, conf := range []string{"lua_shared_dict dogs 400m;", dogs + "lua_shared_dict cats 400m;"} {
+		s.configure(conf + serving)
+		contains(t, s.run(1, "-s", "reload", "-w"), "asked", "150 MiB free under the memory limit of 200 MiB")
+		equal(t, "who answers", m.awaitWorkers(1)[0], old)
+	}
+	contains(t, s.read("stderr"), "reload failed", "memory limit")
+	equal(t, "the counter", s.ask("/incr"), "2")
+	equal(t, "size", s.stat("dogs").Size, 1<<20)
+
+	// After a kill, the leftover is not given up for a size that cannot be had.
+	m.kill()
+	s.configure("lua_shared_dict dogs 400m;" + serving)
+	out, err := s.limitMemory(200, 150).CombinedOutput()
+	contains(t, fmt.Sprint(err, string(out)), "exit status 1", "would not fit the memory limit of 200 MiB")
+	s.wantValue(s.attach("dogs"), "hits", "2")
+}

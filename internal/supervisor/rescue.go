@@ -3,6 +3,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -52,16 +53,13 @@ func (z *zone) revive() bool {
 		z.log.printf(levelError, "zone %q: its contents are lost: %v", z.name, err)
 		return false
 	}
-	if err = z.claim.setAccess(before); err == nil {
-		err = z.rename()
-	}
-	if err != nil {
+	if z.rename() != nil { // another program has made a zone of that name
 		if err := z.saveRescued(); err != nil {
 			z.log.printf(levelError, "zone %q: its contents are lost: %v", z.name, err)
 		}
 		return false
 	}
-	if err := z.attach(z.name); err != nil {
+	if err := cmp.Or(z.claim.setAccess(before), z.attach(z.name)); err != nil {
 		z.log.printf(levelError, "%v", err)
 		return false
 	}
@@ -160,7 +158,7 @@ func moveZone(to, from claim, alone bool) error {
 		return err
 	}
 	l, _, err := segment.Inspect(segment.Place{Path: to.Name(), Owner: -1})
-	free := alone || freeSpace(to.Name()) < l.Length
+	free := alone || !hasRoom(to.Name(), l.Length)
 	for at, end := l.Offset, l.Offset+l.Length; at < end && err == nil; at += copyStep {
 		err = move(at, min(copyStep, end-at), free)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
@@ -128,6 +129,7 @@ func (zs *zoneSet) resize(ctx context.Context, p *plan) error {
 
 func (z *zone) resize(ctx context.Context, from, to shape) error {
 	resize := func() (int, error) {
+		defer jobctl.Postpone()()
 		start := time.Now()
 		dropped, err := shm.Resize(z.name, to.size, z.options(to.options()...)...)
 		if err != nil {

@@ -25,6 +25,8 @@ const (
 	quitWindow = 10 * time.Minute
 )
 
+var errPidOne = errors.New("the master is pid 1, whose exit would end the new one too (replace the container instead)")
+
 // successor is the new master of an upgrade, while this one is its parent.
 type successor struct {
 	pid   int
@@ -65,7 +67,7 @@ func (m *master) upgrade(waiting callers) {
 
 func (m *master) startSuccessor(waiting callers) error {
 	if os.Getpid() == 1 {
-		return errors.New("the master is pid 1, whose exit would end the new one too (replace the container instead)")
+		return errPidOne
 	}
 	l := legacy{OldMaster: os.Getpid(), Dir: m.current.dir, Listeners: map[string]int{}, Zones: map[string]int{}}
 	files := []uintptr{0, 1, 2}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/handoff"
+	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
@@ -268,6 +269,7 @@ func (z *zone) remove() error {
 	if err := z.claim.lock(unix.F_UNLCK); err != nil {
 		return err
 	}
+	defer jobctl.Postpone()()
 	// A master that starts at this very moment may adopt it first.
 	if err := shm.Remove(z.name, z.options()...); err != nil && !errors.Is(err, shm.ErrMastered) {
 		return err

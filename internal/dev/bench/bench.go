@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"os/exec"
@@ -77,6 +78,17 @@ func try(f func()) (err error) {
 	}()
 	f()
 	return nil
+}
+
+// concurrently runs f in n goroutines, and fails if any did.
+func concurrently(n int, f func(i int)) {
+	var all sync.WaitGroup
+	errs := make([]error, n)
+	for i := range n {
+		all.Go(func() { errs[i] = try(func() { f(i) }) })
+	}
+	all.Wait()
+	check(cmp.Or(errs...))
 }
 
 // cleanups is a stack of what has to be stopped or removed.

@@ -143,10 +143,7 @@ func (c *child) scribble(j job) result {
 
 // loads returns the CPU time for Keys loads, none of which ends before all have begun.
 func (c *child) loads(j job) result {
-	var (
-		done  sync.WaitGroup
-		begun atomic.Int64
-	)
+	var begun atomic.Int64
 	z, keys, all := c.zone(j), c.needKeys(j.Keys), make(chan struct{})
 	bounded, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
@@ -162,13 +159,8 @@ func (c *child) loads(j job) result {
 		}
 	}
 	start := cpuTime()
-	done.Add(j.Keys)
-	for _, key := range keys {
-		background(func() {
-			expect(must(z.GetOrLoad(ctx, key, load)).Number() == 1, "a load gave the wrong value")
-			done.Done()
-		})
-	}
-	done.Wait()
+	concurrently(j.Keys, func(i int) {
+		expect(must(z.GetOrLoad(ctx, keys[i], load)).Number() == 1, "a load gave the wrong value")
+	})
 	return result{Nanos: cpuTime() - start}
 }

@@ -4,7 +4,6 @@ package main
 
 import (
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -45,21 +44,12 @@ func busySection(b *bench) {
 
 // inGoroutines repeats step in each of n goroutines for a span of time.
 func inGoroutines(n int, span time.Duration, step func(goroutine, i int)) {
-	var all sync.WaitGroup
-	errs, end := make([]error, n), now()+int64(span)
-	for g := range n {
-		all.Go(func() {
-			errs[g] = try(func() {
-				for i := 0; i == 0 || i%16 != 0 || now() < end; i++ {
-					step(g, i)
-				}
-			})
-		})
-	}
-	all.Wait()
-	for _, err := range errs {
-		check(err)
-	}
+	end := now() + int64(span)
+	concurrently(n, func(g int) {
+		for i := 0; i == 0 || i%16 != 0 || now() < end; i++ {
+			step(g, i)
+		}
+	})
 }
 
 // bustle keeps the scheduler and the collector at work: eight goroutines write,

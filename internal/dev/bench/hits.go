@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strings"
 
 	"github.com/maypok86/otter/v2"
 )
@@ -57,8 +56,10 @@ func hitsSection(b *bench) {
 		summary.add(append([]string{t.label}, each(columnMeans(all[len(all)-len(capacities):]), percent)...)...)
 	}
 	means := columnMeans(all)
-	summary.add(append([]string{"mean"}, each(means, percent)...)...)
-	b.say("Hits among %s requests, as the mean for caches of %s entries:", count(len(traces[0].requests)), strings.Join(counts, " and "))
+	if len(traces) > 1 {
+		summary.add(append([]string{"mean"}, each(means, percent)...)...)
+	}
+	b.say("Hits among %s requests, as the mean for caches of %s entries:", count(len(traces[0].requests)), listed(counts))
 	b.show(summary)
 	b.note("%s", cells)
 	if i := indexOf(modes, "s3fifo"); i >= 0 {
@@ -89,22 +90,30 @@ func (b *bench) sizeFor(s setting, n int) (best int) {
 }
 
 // hitRatios replays t on each mode in a zone of its size, and then on otter.
-func (b *bench) hitRatios(t trace, entries int, sizes []int) (ratios []float64) {
-	// Upkeep in the caller's goroutine, where otter drops no record of a read.
-	o := &otter.Options[string, []byte]{MaximumSize: entries, Executor: func(f func()) { f() }}
-	for i, s := range modes {
-		b.undo.scope(func() {
-			z := b.zone(s, sizes[i])
-			ratios = append(ratios, hitRatio(zoneStore{z}, t))
-			if t.mixed && i == 0 { // otter gets as many bytes as the default zone ends with
-				o.MaximumSize, o.MaximumWeight = 0, uint64(liveBytes(z))
+func (b *bench) hitRatios(t trace, entries int, sizes []int) []float64 {
+	ratios := make([]float64, len(modes)+1)
+	b.undo.scope(func() {
+		var zones []zoneStore
+		for i, s := range modes {
+			zones = append(zones, zoneStore{b.zone(s, sizes[i])})
+		}
+		// Nothing is timed, so the caches may share the cores.
+		concurrently(len(modes), func(i int) {
+			if ratios[i] = hitRatio(zones[i], t); i > 0 {
+				return
+			}
+			// Upkeep in the caller's goroutine, where otter drops no record of a read.
+			o := &otter.Options[string, []byte]{MaximumSize: entries, Executor: func(f func()) { f() }}
+			if t.mixed { // it gets as many bytes as the default zone ends with
+				o.MaximumSize, o.MaximumWeight = 0, uint64(liveBytes(zones[0].Zone))
 				o.Weigher = func(key string, value []byte) uint32 { return uint32(len(key) + len(value)) }
 			}
+			peer := otterStore{otter.Must(o)}
+			defer peer.StopAllGoroutines()
+			ratios[len(modes)] = hitRatio(peer, t)
 		})
-	}
-	peer := otterStore{otter.Must(o)}
-	defer peer.StopAllGoroutines()
-	return append(ratios, hitRatio(peer, t))
+	})
+	return ratios
 }
 
 // hitRatio starts with an empty cache, and stores each key that it misses.

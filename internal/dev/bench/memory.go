@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/segment"
@@ -73,41 +72,59 @@ func churnSection(b *bench) {
 		head = append(head, fmt.Sprint("cycle ", n))
 	}
 	t := newTable(1, append(head, "lowest", "writes refused", "last within a point of the first")...)
-	writes := 0
+	field := []contender{b.nativeDict(1, size)}
+	for _, s := range b.zones {
+		field = append(field, contender{s, fromGo, b.children(1), b.zone(s, size).Name()})
+	}
+	runs := make([]churned, len(field))
+	// Nothing is timed, so the contenders may share the cores.
+	concurrently(len(field), func(i int) { runs[i] = field[i].churn(size, slices.Max(cycles)) })
 	var shares []string
-	for _, c := range b.field(1, size) {
-		var means, all []float64
-		j, refused := job{Zone: c.zone}, int64(0)
-		write := func(mean, bytes int) {
-			j.Task, j.Size, j.First, j.Keys = "churn", mean, j.First+j.Keys, bytes/(len(keyBuffer{})+mean)
-			j.Seed++
-			refused += c.agents[0].do(j).Count
-		}
-		write(drift[len(drift)-1], size) // so that the first cycle starts full, as the others do
-		for range slices.Max(cycles) {
-			sum := 0.0
-			for _, mean := range drift {
-				write(mean, size/2)
-				share := float64(c.agents[0].do(job{Task: "live", Zone: j.Zone}).Count) / float64(size)
-				sum, all = sum+share, append(all, share)
-			}
-			means = append(means, sum/float64(len(drift)))
-		}
-		row := []string{c.label}
+	for i, c := range field {
+		r, row := runs[i], []string{c.label}
 		for _, n := range cycles {
-			row = append(row, percent(means[n-1]))
+			row = append(row, percent(r.means[n-1]))
 		}
-		row = append(row, percent(slices.Min(all)), count(refused))
-		if c.id != native.id {
-			row = append(row, verdict(means[len(means)-1] >= means[0]-0.01))
+		last := r.means[len(r.means)-1]
+		if row = append(row, percent(r.lowest), count(r.refused)); c.id != native.id {
+			row = append(row, verdict(last >= r.means[0]-0.01))
 		}
 		t.add(row...)
-		shares = append(shares, fmt.Sprintf("%s %s (%s writes refused)", c.label, percent(means[len(means)-1]), count(refused)))
-		writes = j.First + j.Keys
+		shares = append(shares, fmt.Sprintf("%s %s (%s writes refused)", c.label, percent(last), count(r.refused)))
 	}
 	b.say("After %s writes of values whose mean size drifts between %d and %s bytes, live keys and values fill this share of %dm:\n%s.",
-		count(writes), slices.Min(drift), count(slices.Max(drift)), size/mib, strings.Join(shares, "; "))
+		count(runs[0].writes), slices.Min(drift), count(slices.Max(drift)), size/mib, listed(shares))
 	b.note("%s", t)
+}
+
+// churned holds the share of a zone that live keys and values took: on average
+// in each cycle, and at the lowest step.
+type churned struct {
+	means           []float64
+	lowest          float64
+	writes, refused int64
+}
+
+// churn goes through drift again and again. Each step writes half the zone's size.
+func (c contender) churn(size, cycles int) churned {
+	r, j := churned{lowest: 1}, job{Task: "churn", Zone: c.zone}
+	write := func(mean, bytes int) {
+		j.Size, j.First, j.Keys = mean, int(r.writes), bytes/(len(keyBuffer{})+mean)
+		j.Seed++
+		r.refused += c.agents[0].do(j).Count
+		r.writes += int64(j.Keys)
+	}
+	write(drift[len(drift)-1], size) // so that the first cycle starts full, as the others do
+	for range cycles {
+		sum := 0.0
+		for _, mean := range drift {
+			write(mean, size/2)
+			share := float64(c.agents[0].do(job{Task: "live", Zone: c.zone}).Count) / float64(size)
+			sum, r.lowest = sum+share, min(r.lowest, share)
+		}
+		r.means = append(r.means, sum/float64(len(drift)))
+	}
+	return r
 }
 
 // churn writes new keys, with values of a half to one and a half times Size, and

@@ -109,6 +109,14 @@ func each(xs []float64, format func(float64) string) (cells []string) {
 	return cells
 }
 
+// listed prints "a, b and c".
+func listed(words []string) string {
+	if last := len(words) - 1; last > 0 {
+		return strings.Join(words[:last], ", ") + " and " + words[last]
+	}
+	return strings.Join(words, "")
+}
+
 // between prints the range of xs.
 func between(xs []float64, format func(float64) string) string {
 	if len(xs) == 0 {

@@ -9,7 +9,6 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/shdict/shdict/dict"
@@ -200,6 +199,6 @@ func resizeSection(b *bench) {
 			}
 		})
 	}
-	b.say("A resize of a default zone pauses other processes while it copies: %s.", strings.Join(pauses, ", "))
+	b.say("A resize of a default zone pauses other processes while it copies: %s.", listed(pauses))
 	b.note("%s", t)
 }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
 	"strconv"
 	"syscall"
 	"time"
@@ -140,23 +139,23 @@ func (m *master) terminate(c *child, limit time.Duration) {
 }
 
 // kill signals the child, or with a negative pid its group. Without CAP_KILL,
-// root may signal only what has its user, so one thread takes the child's.
+// root may signal only what has its user, so the master's goroutine, which keeps
+// its thread, takes the child's for a moment.
 func (c *child) kill(pid int, sig syscall.Signal) error {
 	err := unix.Kill(pid, sig)
 	if !errors.Is(err, unix.EPERM) || c.gen.user == nil {
 		return err
 	}
-	done := make(chan error)
-	go func() {
-		runtime.LockOSThread() // for good, so the thread ends with the goroutine
-		const unchanged = ^uintptr(0)
-		if _, _, errno := unix.RawSyscall(unix.SYS_SETRESUID, uintptr(c.gen.user.UID), unchanged, unchanged); errno != 0 {
-			done <- err
-			return
-		}
-		done <- unix.Kill(pid, sig)
-	}()
-	return <-done
+	defer setThreadUID(os.Getuid())
+	setThreadUID(c.gen.user.UID)
+	return unix.Kill(pid, sig)
+}
+
+// setThreadUID sets the real user of this thread only, unlike unix.Setresuid. Its
+// effective user stays, and so do its capabilities. A failure shows in what follows.
+func setThreadUID(uid int) {
+	const unchanged = ^uintptr(0)
+	_, _, _ = unix.RawSyscall(unix.SYS_SETRESUID, uintptr(uid), unchanged, unchanged)
 }
 
 // reap collects every child that has ended, including the orphans that pid 1

@@ -58,7 +58,12 @@ func findMaster(p *plan, partial bool) (int, error) {
 
 // lockHolders returns the processes that have a lock of the kind on a pid file.
 func lockHolders() (pids []int) {
-	locks, _ := os.ReadFile("/proc/locks") // without it, only pid files count
+	// A read can skip lines while locks come and go. Without the file, only pid files count.
+	var locks []byte
+	for range 3 {
+		text, _ := os.ReadFile("/proc/locks")
+		locks = append(locks, text...)
+	}
 	for line := range strings.Lines(string(locks)) {
 		if f := strings.Fields(line); len(f) > 4 && f[1] == "POSIX" && f[3] == "WRITE" {
 			if pid, err := strconv.Atoi(f[4]); err == nil && pid > 0 && !slices.Contains(pids, pid) {

@@ -5,6 +5,7 @@ package supervisor
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -88,11 +89,14 @@ func (m *master) prepare(g *generation) (err error) {
 			return err
 		}
 	}
+	if _, err := os.Stat(g.dir); err != nil {
+		return fmt.Errorf("the folder of the zones (shm_dir or $SHDICT_DIR): %w", err)
+	}
 	if err := m.zones.claim(g.plan, g.Zones); err != nil {
 		return err
 	}
 	if err := m.writePidFiles(g); err != nil {
-		return err
+		return nameLeftovers(g.plan, err)
 	}
 	m.complain("the master's files", m.repairFiles(g))
 	return nil

@@ -85,13 +85,18 @@ func checkRebuild(dir string, r resize) error {
 	return nil
 }
 
-// makeRoom does nothing unless room is short for the start as it is.
+// makeRoom changes nothing unless room is short for the start as it is.
 func (zs *zoneSet) makeRoom(ctx context.Context, p *plan) error {
+	earlier := readStatus(p.statusPath())
 	if _, short, err := zs.shortfall(p); err != nil || !short {
+		for name, was := range earlier.Zones {
+			if path := segment.Path(p.dir, name); !p.declares(name) && identify(path).Inode == was.Inode {
+				zs.log.printf(levelWarn, "zone %q of a killed master is no longer declared, and stays (if it is not needed, remove %s)", name, path)
+			}
+		}
 		return err
 	}
-	earlier := readStatus(p.statusPath())
-	for _, info := range zs.leftovers(p) {
+	for _, info := range leftovers(p) {
 		if was, ok := earlier.Zones[info.Name]; ok {
 			if err := zs.removeUndeclared(ctx, p, info.Name, was); err != nil {
 				zs.log.printf(levelError, "zone %q of a killed master stays: %v", info.Name, err)
@@ -106,7 +111,7 @@ func (zs *zoneSet) makeRoom(ctx context.Context, p *plan) error {
 	}
 	for _, r := range cramped {
 		if err := checkRebuild(p.dir, r); err != nil {
-			return zoneError(r.want, zs.nameLeftovers(p, err))
+			return zoneError(r.want, nameLeftovers(p, err))
 		}
 		if err := r.zone.rebuild(ctx, shapeOf(r.want)); err != nil {
 			return zoneError(r.want, fmt.Errorf("there is no room for both the leftover %s of %v and the new size: %w", r.zone.path(), r.from, err))
@@ -116,18 +121,18 @@ func (zs *zoneSet) makeRoom(ctx context.Context, p *plan) error {
 }
 
 // leftovers returns the zones in p's folder that no master owns.
-func (zs *zoneSet) leftovers(p *plan) []shm.Info {
+func leftovers(p *plan) []shm.Info {
 	owners := p.owners()
 	zones, _ := shm.List(shm.Dir(p.dir), shm.Owner(owners[len(owners)-1])) // a folder that cannot be read has shown by now
 	return slices.DeleteFunc(zones, func(z shm.Info) bool { return z.Err != nil || z.Mastered })
 }
 
 // nameLeftovers adds to an error for lack of space what takes that space.
-func (zs *zoneSet) nameLeftovers(p *plan, err error) error {
+func nameLeftovers(p *plan, err error) error {
 	if !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.ENOMEM) {
 		return err
 	}
-	zones := zs.leftovers(p)
+	zones := leftovers(p)
 	slices.SortStableFunc(zones, func(a, b shm.Info) int { return cmp.Compare(b.Size, a.Size) })
 	for _, z := range zones[:min(len(zones), 3)] {
 		err = fmt.Errorf(`%w; the leftover zone %q takes %s and has no master (if it is not needed, remove %s, as "shdict rm" does; "shdict dump" saves it first)`,

@@ -133,6 +133,7 @@ func TestFailedStartLeavesNothing(t *testing.T) {
 		"no program": {"worker_command ./absent;", "absent: no such file"},
 		"init":       {serving + `init_command sh -c "exit 3";`, "exited with status 3"},
 		"listen":     {serving + "listen unix:absent/x.sock;", "absent/x.sock"},
+		"shm_dir":    {serving + "shm_dir absent;", "the folder of the zones"},
 		"log":        {serving + "error_log absent/error.log;", "error_log: open"},
 		"pid":        {serving + "pid absent/x.pid;", "create the pid file"},
 		"state":      {serving + "lua_shared_dict cats 1m state=absent/cats.jsonl;", "the state file cannot be saved in"},

@@ -136,7 +136,7 @@ func (m *master) after(d time.Duration, event func()) {
 }
 
 func (m *master) obey(sig syscall.Signal) {
-	if sig == unix.SIGHUP || sig == unix.SIGUSR2 {
+	if m.successor == nil && (sig == unix.SIGHUP || sig == unix.SIGUSR2) {
 		m.repair() // both build on the zones and the sockets
 	}
 	switch {

@@ -121,7 +121,7 @@ func (zs *zoneSet) resize(ctx context.Context, p *plan) error {
 					zs.log.printf(levelAlert, "zone %q keeps its new size: %v", done.zone.name, err)
 				}
 			}
-			return fmt.Errorf("%s: %w", r.want.Pos, zs.nameLeftovers(p, err))
+			return fmt.Errorf("%s: %w", r.want.Pos, nameLeftovers(p, err))
 		}
 	}
 	return nil

@@ -300,6 +300,9 @@ func TestMasterSupervisesAndStopsWhileItLoads(t *testing.T) {
 }
 
 func TestEndlessLineOfAStateFileIsRefused(t *testing.T) {
+	if testenv.Race {
+		t.Skip("skipped: reading 70 MiB is slow under the race detector, and takes one goroutine")
+	}
 	s := newSite(t, savedDogs+serving)
 	s.write("dogs.jsonl", `{"format":"shdict","version":1}`+"\n"+`{"key":"k","value":"`+strings.Repeat("v", 72<<20))
 	contains(t, s.run(1, "-t"), "dogs.jsonl:2", "longer than")

@@ -87,7 +87,7 @@ func (zs *zoneSet) open(ctx context.Context, p *plan, wants []config.Zone, cold 
 				err = do(zs.byName[want.Name], ctx, want)
 			}
 			if err != nil {
-				return zoneError(want, zs.nameLeftovers(p, err))
+				return zoneError(want, nameLeftovers(p, err))
 			}
 		}
 		return nil

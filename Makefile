@@ -36,7 +36,8 @@ run: build ## a master with four workers and one zone, until Ctrl-C
 lib: ## the C library, its header and the Lua module, in build/; needs a C compiler
 	CGO_ENABLED=1 go build -buildmode=c-shared -o build/libshdict.so ./cmd/libshdict
 	rm -f build/libshdict.h
-	cp cmd/libshdict/shdict.h cmd/libshdict/shdict.lua build/
+	cp cmd/libshdict/shdict.h build/
+	sh cmd/libshdict/lua/bundle.sh > build/shdict.lua
 
 dist: $(ARCHES:%=dist-%) ## archives of static programs for Linux, in dist/
 	cd dist && sha256sum $(ARCHES:%=shdict-$(VERSION)-linux-%.tar.gz) > SHA256SUMS

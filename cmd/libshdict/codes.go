@@ -11,6 +11,7 @@ import (
 	"io/fs"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/shm"
 )
 
 var codes = [...]struct {
@@ -30,6 +31,8 @@ var codes = [...]struct {
 	{dict.ErrClosed, C.SHDICT_CLOSED},
 	{dict.ErrRemoved, C.SHDICT_NO_ZONE},
 	{dict.ErrCorrupt, C.SHDICT_CORRUPT},
+	{shm.ErrMastered, C.SHDICT_MASTERED},
+	{fs.ErrExist, C.SHDICT_EXISTS},
 	{fs.ErrNotExist, C.SHDICT_NO_ZONE},
 	{fs.ErrPermission, C.SHDICT_PERMISSION},
 }
@@ -42,21 +45,21 @@ func codeOf(err error) C.int {
 }
 
 func failure(err error) C.int {
-	code := C.int(C.SHDICT_SYSTEM)
-	for i := range codes {
-		if errors.Is(err, codes[i].err) {
-			code = codes[i].code
-			break
+	for _, c := range codes {
+		// A miss is no rare event, and its bare error has nothing to add to the code.
+		if err == c.err && c.code < C.SHDICT_INVALID { //nolint:errorlint // a wrapped one has a cause to explain
+			return c.code
 		}
 	}
-	// The other codes have one cause each, and a fixed text.
-	if code >= C.SHDICT_INVALID {
-		explain(code, err.Error())
+	for _, c := range codes {
+		if errors.Is(err, c.err) {
+			return explain(c.code, err.Error())
+		}
 	}
-	return code
+	return explain(C.SHDICT_SYSTEM, err.Error())
 }
 
-// explain leaves text for shdict_strerror. A call from C stays on its thread,
+// explain leaves text for shdict_cause. A call from C stays on its thread,
 // so the text reaches the right one.
 func explain(code C.int, text string) C.int {
 	C.explain(code, C.CString(text))

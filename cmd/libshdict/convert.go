@@ -6,6 +6,7 @@ package main
 import "C"
 
 import (
+	"fmt"
 	"math"
 	"time"
 
@@ -40,7 +41,7 @@ func valueOf(v *C.const_value) (dict.Value, C.int) {
 		return dict.Bool(v.boolean != 0), C.SHDICT_OK
 	case C.SHDICT_STRING:
 		if v.len > dict.MaxValueLen {
-			return dict.Value{}, C.SHDICT_NO_MEMORY
+			return dict.Value{}, explain(C.SHDICT_NO_MEMORY, fmt.Sprintf("no memory: a value of %d bytes is over the limit of %d", v.len, dict.MaxValueLen))
 		}
 		if v.data == nil && v.len > 0 {
 			return dict.Value{}, invalid("the value's data is NULL")

@@ -1,8 +1,8 @@
 //go:build cgo && linux
 
 /*
- * The functions of shdict.h. They are C so that a forked child is turned away
- * before it enters Go, where it would wait for threads that it does not have.
+ * The functions of shdict.h and nginx.h. They are C so that a forked child is turned
+ * away before it enters Go, where it would wait for threads that it does not have.
  */
 #include "private.h"
 
@@ -10,8 +10,15 @@
 #include "_cgo_export.h"
 #pragma GCC visibility pop
 
-#define ENTER(call) \
-    (host_forked ? SHDICT_FORKED : ((host_thread_bound ? (void)0 : host_bind_thread()), (call)))
+static inline void begin_call(void)
+{
+    if (!host_thread_bound) {
+        host_bind_thread();
+    }
+    explained = 0;
+}
+
+#define ENTER(call) (host_forked ? SHDICT_FORKED : (begin_call(), (call)))
 
 int shdict_abi(void) { return SHDICT_ABI; }
 
@@ -23,6 +30,29 @@ int shdict_attach(const char *name, const shdict_options *options, size_t option
                   shdict_handle *zone)
 {
     return ENTER(goAttach(name, options, options_size, zone));
+}
+
+int shdict_create(const char *name, int64_t size, const shdict_options *options,
+                  size_t options_size, shdict_handle *zone)
+{
+    return ENTER(goCreate(name, size, options, options_size, zone));
+}
+
+int shdict_open(const char *name, int64_t size, const shdict_options *options,
+                size_t options_size, shdict_handle *zone)
+{
+    return ENTER(goOpen(name, size, options, options_size, zone));
+}
+
+int shdict_resize(const char *name, int64_t size, const shdict_options *options,
+                  size_t options_size, int64_t *dropped)
+{
+    return ENTER(goResize(name, size, options, options_size, dropped));
+}
+
+int shdict_remove(const char *name, const shdict_options *options, size_t options_size)
+{
+    return ENTER(goRemove(name, options, options_size));
 }
 
 int shdict_close(shdict_handle zone) { return ENTER(goClose(zone)); }
@@ -120,3 +150,18 @@ int shdict_stats(shdict_handle zone, shdict_statistics *stats, size_t stats_size
 {
     return ENTER(goStats(zone, stats, stats_size));
 }
+
+int64_t *ngx_shdict_clock(void)
+{
+    static int64_t ms;
+
+    return &ms;
+}
+
+int ngx_shdict_claim(const char *name, const shdict_options *options,
+                     const ngx_shdict_request *request, ngx_shdict_result *result)
+{
+    return ENTER(goClaim(name, options, request, result));
+}
+
+int ngx_shdict_sweep(const char *dir) { return ENTER(goSweep(dir)); }

@@ -6,7 +6,6 @@ package main
 import "C"
 
 import (
-	"slices"
 	"sync/atomic"
 
 	"github.com/shdict/shdict/dict"
@@ -45,16 +44,18 @@ func lookup(h C.shdict_handle) (*dict.Dict, C.int) {
 	return nil, C.SHDICT_CLOSED
 }
 
-//export goAttach
-func goAttach(name *C.const_char, options *C.const_options, size C.size_t, out *C.shdict_handle) C.int {
-	if name == nil || out == nil {
-		return invalid("shdict_attach needs a name and a place for the handle")
+// newHandle is what the calls that return a handle have in common.
+func newHandle(call string, name *C.const_char, options *C.const_options, optionsSize C.size_t, out *C.shdict_handle,
+	open func(string, ...shm.Option) (*shm.Zone, error),
+) C.int {
+	if out == nil {
+		return invalid("%s needs a place for the handle", call)
 	}
-	opts, rc := attachOptions(options, size)
+	opts, rc := zoneOptions(call, name, options, optionsSize)
 	if rc != C.SHDICT_OK {
 		return rc
 	}
-	z, err := shm.Attach(C.GoString(name), opts...)
+	z, err := open(C.GoString(name), opts...)
 	if err != nil {
 		return failure(err)
 	}
@@ -67,38 +68,42 @@ func goAttach(name *C.const_char, options *C.const_options, size C.size_t, out *
 	return C.SHDICT_OK
 }
 
-// maxStruct bounds the size that a caller may claim for a struct that can grow.
-const maxStruct = 4096
+//export goAttach
+func goAttach(name *C.const_char, options *C.const_options, optionsSize C.size_t, out *C.shdict_handle) C.int {
+	return newHandle("shdict_attach", name, options, optionsSize, out, shm.Attach)
+}
 
-func attachOptions(given *C.const_options, size C.size_t) ([]shm.Option, C.int) {
-	var o C.const_options
-	if given != nil {
-		if size < C.sizeof_shdict_options || size > maxStruct {
-			return nil, invalid("%d is not the size of a shdict_options", size)
-		}
-		newer := bytesAt(given, size)[C.sizeof_shdict_options:]
-		if slices.ContainsFunc(newer, func(b byte) bool { return b != 0 }) {
-			return nil, invalid("shdict_options sets a field that this version of the library lacks")
-		}
-		o = *given
+//export goCreate
+func goCreate(name *C.const_char, size C.int64_t, options *C.const_options, optionsSize C.size_t, out *C.shdict_handle) C.int {
+	return newHandle("shdict_create", name, options, optionsSize, out, func(name string, opts ...shm.Option) (*shm.Zone, error) {
+		return shm.Create(name, int64(size), opts...)
+	})
+}
+
+//export goOpen
+func goOpen(name *C.const_char, size C.int64_t, options *C.const_options, optionsSize C.size_t, out *C.shdict_handle) C.int {
+	return newHandle("shdict_open", name, options, optionsSize, out, func(name string, opts ...shm.Option) (*shm.Zone, error) {
+		return shm.Open(name, int64(size), opts...)
+	})
+}
+
+//export goResize
+func goResize(name *C.const_char, size C.int64_t, options *C.const_options, optionsSize C.size_t, dropped *C.int64_t) C.int {
+	opts, rc := zoneOptions("shdict_resize", name, options, optionsSize)
+	if rc != C.SHDICT_OK {
+		return rc
 	}
-	var opts []shm.Option
-	switch {
-	case o.opts == C.SHDICT_OWNER:
-		opts = append(opts, shm.Owner(int(o.owner)))
-	case o.opts != 0:
-		return nil, badOpts("shdict_attach", o.opts)
-	case o.owner != 0:
-		return nil, invalid("shdict_options.owner needs SHDICT_OWNER in opts")
+	n, err := shm.Resize(C.GoString(name), int64(size), opts...)
+	return counted(n, err, dropped)
+}
+
+//export goRemove
+func goRemove(name *C.const_char, options *C.const_options, optionsSize C.size_t) C.int {
+	opts, rc := zoneOptions("shdict_remove", name, options, optionsSize)
+	if rc != C.SHDICT_OK {
+		return rc
 	}
-	dir := C.GoString(o.dir)
-	if dir == "" {
-		dir = C.GoString(C.host_zone_dir())
-	}
-	if dir != "" {
-		opts = append(opts, shm.Dir(dir))
-	}
-	return opts, C.SHDICT_OK
+	return codeOf(shm.Remove(C.GoString(name), opts...))
 }
 
 //export goClose

@@ -5,6 +5,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -41,16 +42,15 @@ func build(dir string) error {
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("go build: %w\n%s", err, out)
 	}
-	for _, name := range []string{"shdict.h", "shdict.lua"} {
-		text, err := os.ReadFile(name)
-		if err != nil {
-			return err
-		}
-		if err := os.WriteFile(filepath.Join(dir, name), text, 0o644); err != nil {
-			return err
-		}
+	header, err := os.ReadFile("shdict.h")
+	if err != nil {
+		return err
 	}
-	return nil
+	module, err := exec.Command("sh", "lua/bundle.sh").Output()
+	if err != nil {
+		return err
+	}
+	return errors.Join(os.WriteFile(filepath.Join(dir, "shdict.h"), header, 0o644), os.WriteFile(filepath.Join(dir, "shdict.lua"), module, 0o644))
 }
 
 func check(t *testing.T, err error) {

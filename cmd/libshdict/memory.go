@@ -6,6 +6,7 @@ package main
 import "C"
 
 import (
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/shdict/shdict/dict"
@@ -23,6 +24,9 @@ func bytesAt[T any](p *T, n C.size_t) []byte {
 func stringAt(p *C.const_char, n C.size_t) string {
 	return unsafe.String((*byte)(unsafe.Pointer(p)), n)
 }
+
+// nginxClock is the variable in which shdict.lua keeps nginx's time.
+func nginxClock() *atomic.Int64 { return (*atomic.Int64)(unsafe.Pointer(C.ngx_shdict_clock())) }
 
 // cBytes returns n bytes for shdict_free to release. It cannot fail: like Go's
 // allocator, C.malloc ends the process instead.

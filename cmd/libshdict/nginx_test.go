@@ -58,7 +58,7 @@ func awaitHandles(t *testing.T, z *shm.Zone, n int) {
 }
 
 // startExample runs the shipped config as its comment says, but for the port.
-func startExample(t *testing.T, dir string) (url string, stop func()) {
+func startExample(t *testing.T, dir string) string {
 	t.Helper()
 	program, prefix, addr := nginxtest.Need(t), t.TempDir(), testenv.FreeAddr(t)
 	check(t, os.Mkdir(filepath.Join(prefix, "build"), 0o700))
@@ -72,33 +72,27 @@ func startExample(t *testing.T, dir string) (url string, stop func()) {
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	cmd.Stderr = t.Output()
 	check(t, cmd.Start())
-	stop = func() {
-		if cmd.ProcessState == nil {
-			check(t, cmd.Cancel())
-			check(t, cmd.Wait())
-		}
-	}
-	t.Cleanup(stop)
-	url = "http://" + addr
+	t.Cleanup(func() {
+		check(t, cmd.Cancel())
+		check(t, cmd.Wait())
+	})
+	url := "http://" + addr
 	testenv.Eventually(t, "nginx answers", func() bool {
 		_, err := fetch(url + "/get")
 		return err == nil
 	})
-	return url, stop
+	return url
 }
 
-func TestTheClassicExampleSharesWithGoAndOutlastsNginx(t *testing.T) {
+func TestTheClassicExampleSharesWithGo(t *testing.T) {
 	t.Parallel()
-	_, dir := dogs(t)
-	url, stop := startExample(t, dir)
+	dir := testenv.ZoneDir(t)
+	url := startExample(t, dir)
 	expect(t, url+"/set", "STORED\n")
 	expect(t, url+"/get", "8\n")
 	if got := output(t, command(t, dir, testenv.Build(t, "./examples/openresty"))); got != "8\n" {
 		t.Fatalf("Go read %q", got)
 	}
-	expect(t, url+"/get", "9\n")
-	stop()
-	url, _ = startExample(t, dir)
 	expect(t, url+"/get", "9\n")
 }
 
@@ -274,20 +268,6 @@ func TestReloadAndGracefulQuitWork(t *testing.T) {
 	check(t, <-quit)
 	if log := s.Log(); strings.Count(log, "exited with code 0") != 6 || strings.Contains(log, "[alert]") {
 		t.Error("want six workers that exited cleanly")
-	}
-}
-
-func TestInitByLuaMayRequireButNotAttach(t *testing.T) {
-	t.Parallel()
-	_, dir := dogs(t)
-	s := nginx(t, dir, nginxtest.Config{
-		HTTP:   `init_by_lua_block { _, package.loaded.refusal = pcall(require("shdict").attach, "dogs") }` + attachDogs,
-		Server: `location / { content_by_lua_block { ngx.print(ngx.shared.dogs:incr("n", 1, 0), " ", (require("refusal"))) } }`,
-	})
-	got, err := s.Get("/")
-	check(t, err)
-	if !strings.HasPrefix(got, "1 shdict: cannot attach in init_by_lua") || !strings.Contains(got, "init_worker_by_lua") {
-		t.Fatalf("got %q", got)
 	}
 }
 

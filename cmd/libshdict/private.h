@@ -4,20 +4,24 @@
 
 #include <stdlib.h>
 
-#include "shdict.h"
+#include "nginx.h"
 
 /* cgo can write const into a prototype only by way of a typedef. */
 typedef const char const_char;
 typedef const shdict_value const_value;
 typedef const shdict_options const_options;
+typedef const ngx_shdict_request const_request;
 
 #pragma GCC visibility push(hidden)
 
 /* Set in the child of a fork, where Go code must never run. */
 extern int host_forked;
 
+/* Go has made the library's thread-local storage static already, and this is the fast way to it. */
+#define THREAD_LOCAL __attribute__((tls_model("initial-exec"))) _Thread_local
+
 /* Set once the calling thread has been through host_bind_thread. */
-extern _Thread_local char host_thread_bound __attribute__((tls_model("initial-exec")));
+extern THREAD_LOCAL char host_thread_bound;
 
 /* Makes a thread's first call into Go, and keeps that from changing its signal mask. */
 void host_bind_thread(void);
@@ -26,6 +30,9 @@ void host_restore_file_limit(void);
 
 /* $SHDICT_DIR as it is now, or NULL. */
 const char *host_zone_dir(void);
+
+/* Set by explain, and cleared as each call begins. */
+extern THREAD_LOCAL char explained;
 
 /* Takes text, from malloc, as the calling thread's explanation of code. */
 void explain(int code, char *text);

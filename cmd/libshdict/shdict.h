@@ -30,7 +30,7 @@ extern "C" {
 #endif
 
 /* Rises whenever something is added to this file. */
-#define SHDICT_ABI 1
+#define SHDICT_ABI 2
 
 enum shdict_code {
     SHDICT_OK = 0,
@@ -50,7 +50,8 @@ enum shdict_code {
     SHDICT_NO_ZONE = 14, /* not created yet, or removed since */
     SHDICT_PERMISSION = 15,
     SHDICT_CORRUPT = 16,
-    SHDICT_SYSTEM = 17 /* anything else; shdict_strerror has the cause */
+    SHDICT_SYSTEM = 17,  /* anything else; shdict_strerror has the cause */
+    SHDICT_MASTERED = 18 /* a running shdict-master owns the zone */
 };
 
 /* Bits for the opts arguments. Each call lists those that it takes. */
@@ -70,6 +71,11 @@ enum shdict_kind {
     SHDICT_STRING = 1,
     SHDICT_NUMBER = 2,
     SHDICT_BOOLEAN = 3
+};
+
+enum shdict_lru {
+    SHDICT_LRU_EXACT = 0,
+    SHDICT_LRU_LAZY = 1 /* reads take no lock */
 };
 
 /* A handle is never 0, and a closed one does not come to mean another zone. */
@@ -102,11 +108,14 @@ typedef struct shdict_key {
     size_t len;
 } shdict_key;
 
-/* Zero is the default of every field. */
+/* Zero is the default of every field. Each call lists those that it takes beside the first three. */
 typedef struct shdict_options {
     const char *dir; /* the zones' folder; else $SHDICT_DIR, else /dev/shm */
     uint32_t opts;   /* SHDICT_OWNER */
     uint32_t owner;  /* trust this user's zone, beside root's and one's own */
+    uint32_t mode;   /* a new zone's permissions, whatever the umask; else 0600 */
+    uint32_t shards; /* parts with a lock, memory and an LRU each; else 1 */
+    uint32_t lru;    /* a shdict_lru */
 } shdict_options;
 
 typedef struct shdict_statistics {
@@ -118,7 +127,7 @@ typedef struct shdict_statistics {
     uint64_t attached; /* open handles, in all processes */
 } shdict_statistics;
 
-/* ---- The library. The first three also work in a forked child. ---- */
+/* ---- The library. The first four also work in a forked child. ---- */
 
 /* The SHDICT_ABI that the library was built with. */
 int shdict_abi(void);
@@ -130,6 +139,12 @@ int shdict_abi(void);
  */
 const char *shdict_strerror(int code);
 
+/*
+ * The same, but for every code: where the calling thread's latest call returned
+ * code and knew more, such as why a value can never fit, the text says so.
+ */
+const char *shdict_cause(int code);
+
 /* Releases a spill or a list of keys. NULL is allowed. */
 void shdict_free(void *p);
 
@@ -139,7 +154,7 @@ void shdict_free(void *p);
  */
 int shdict_limit_threads(int n);
 
-/* ---- Handles ---- */
+/* ---- Zones and handles ---- */
 
 /*
  * Opens an existing zone. Pass &options and sizeof options, or NULL and 0.
@@ -147,6 +162,31 @@ int shdict_limit_threads(int n);
  */
 int shdict_attach(const char *name, const shdict_options *options, size_t options_size,
                   shdict_handle *zone);
+
+/*
+ * Makes a zone of size bytes and attaches to it. All of its memory is reserved
+ * at once. A name that is taken is SHDICT_EXISTS. options: mode, shards, lru.
+ */
+int shdict_create(const char *name, int64_t size, const shdict_options *options,
+                  size_t options_size, shdict_handle *zone);
+
+/*
+ * shdict_attach, or shdict_create where there is no zone. An existing zone keeps
+ * its own size and settings. Of processes that start together, one creates it.
+ */
+int shdict_open(const char *name, int64_t size, const shdict_options *options,
+                size_t options_size, shdict_handle *zone);
+
+/*
+ * Gives a zone the size and settings that shdict_create would, and keeps its
+ * contents; handles follow. Where they do not fit it keeps the pinned and the
+ * warmest entries, and counts the live ones that it dropped. options: shards, lru.
+ */
+int shdict_resize(const char *name, int64_t size, const shdict_options *options,
+                  size_t options_size, int64_t *dropped);
+
+/* Deletes a zone. Its handles give SHDICT_NO_ZONE until there is another of that name. */
+int shdict_remove(const char *name, const shdict_options *options, size_t options_size);
 
 /* Detaches; the zone lives on. Calls in other threads finish or get SHDICT_CLOSED. */
 int shdict_close(shdict_handle zone);

@@ -37,8 +37,8 @@ static int loading; /* between the two constructors below */
 static sigset_t host_mask;
 static struct sigaction host_sigpipe, host_sigurg, go_sigurg;
 
-_Thread_local char host_thread_bound;
-static _Thread_local volatile sig_atomic_t reblock __attribute__((tls_model("initial-exec")));
+THREAD_LOCAL char host_thread_bound;
+static THREAD_LOCAL volatile sig_atomic_t reblock;
 
 static void unblock_faults(sigset_t *mask)
 {

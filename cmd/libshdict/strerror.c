@@ -25,6 +25,7 @@ static const char *const texts[] = {
     [SHDICT_PERMISSION] = "permission denied",
     [SHDICT_CORRUPT] = "the zone is damaged",
     [SHDICT_SYSTEM] = "system error",
+    [SHDICT_MASTERED] = "a running master owns the zone",
 };
 
 struct explanation {
@@ -38,6 +39,8 @@ struct explanation {
  */
 static pthread_key_t latest;
 static int have_key;
+
+THREAD_LOCAL char explained;
 
 __attribute__((constructor(102))) static void make_key(void)
 {
@@ -58,14 +61,15 @@ void explain(int code, char *text)
         }
     }
     free(text);
+    explained = 1;
 }
 
-const char *shdict_strerror(int code)
+static const char *text_of(int code, int explain_it)
 {
     if (code < 0 || (size_t)code >= sizeof texts / sizeof *texts) {
         return "unknown error";
     }
-    if (code >= SHDICT_INVALID && have_key) {
+    if (explain_it && have_key) {
         const struct explanation *e = pthread_getspecific(latest);
         if (e != NULL && e->code == code) {
             return e->text;
@@ -73,3 +77,7 @@ const char *shdict_strerror(int code)
     }
     return texts[code];
 }
+
+const char *shdict_strerror(int code) { return text_of(code, code >= SHDICT_INVALID); }
+
+const char *shdict_cause(int code) { return text_of(code, code >= SHDICT_INVALID || explained); }

@@ -50,4 +50,9 @@ func (f *file) setClock() (unlock func(), err error) {
 	return unlock, nil
 }
 
-func (f *file) now() int64 { return (region.Nanotime() - f.origin) / 1e6 }
+func (f *file) now() int64 {
+	if f.hostClock != nil {
+		return f.hostClock.Load() - (f.origin+1e6-1)/1e6
+	}
+	return (region.Nanotime() - f.origin) / 1e6
+}

@@ -72,6 +72,7 @@ func build(p Place, mode fs.FileMode, l Layout, format func(*View) error) (*file
 	if err != nil {
 		return nil, err
 	}
+	f.header.mark = p.Host.Mark
 	v, err := f.mapNew(l, 0)
 	if err == nil {
 		err = format(v)

@@ -93,6 +93,8 @@ type file struct {
 	self    lock.ID
 	origin  int64 // the zone's time zero, on this process's monotonic clock
 
+	hostClock *atomic.Int64 // Host.Clock
+
 	users int    // the opener, and each view
 	held  []span // the extents that views have mapped
 }

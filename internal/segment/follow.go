@@ -36,7 +36,11 @@ func (p Place) attach() (*file, error) {
 	if err != nil {
 		return nil, err
 	}
-	return attach(h)
+	f, err := attach(h)
+	if err == nil {
+		f.hostClock = p.Host.Clock
+	}
+	return f, err
 }
 
 // Next implements Source.

@@ -53,7 +53,8 @@ const (
 // Header is the start of the file. Each group of fields has its own cache lines.
 type Header struct {
 	identity
-	_ [32]byte
+	mark Mark
+	_    [16]byte
 
 	// Gate is compared by every call with the value that its view was made for.
 	//

@@ -33,6 +33,7 @@ type Place struct {
 	Path string
 	// Owner is a user to trust besides root and the caller, or -1.
 	Owner int
+	Host  Host
 }
 
 // Dir returns dir, else $SHDICT_DIR, else /dev/shm.

@@ -154,7 +154,7 @@ static void wrong_arguments(void)
     EXPECT(SHDICT_INVALID, shdict_stats(z, &s, 0));
     EXPECT(SHDICT_INVALID, shdict_limit_threads(0));
     CHECK(strcmp(shdict_strerror(-1), "unknown error") == 0);
-    CHECK(strcmp(shdict_strerror(SHDICT_SYSTEM + 1), "unknown error") == 0);
+    CHECK(strcmp(shdict_strerror(SHDICT_MASTERED + 1), "unknown error") == 0);
 
     OK(shdict_stats(z, &s, sizeof s));
     CHECK(s.entries == 0);
@@ -189,6 +189,48 @@ static void attaching(void)
     EXPECT(SHDICT_CLOSED, shdict_close(z + 4096));
 }
 
+static void lifetime(void)
+{
+    const struct {
+        const char *dir;
+        uint32_t opts, owner;
+    } first = {0}; /* shdict_options as ABI 1 has it */
+    shdict_options o = {.mode = 0660, .shards = 2, .lru = SHDICT_LRU_LAZY};
+    shdict_handle cats, again;
+    shdict_statistics s;
+    int64_t dropped = -1;
+
+    OK(shdict_create("cats", 1 << 20, &o, sizeof o, &cats));
+    OK(shdict_set(cats, KEY("k"), &eight, 0, 0, 0, NULL));
+    EXPECT(SHDICT_EXISTS, shdict_create("cats", 1 << 20, NULL, 0, &again));
+    CHECK(strcmp(shdict_strerror(SHDICT_EXISTS), "exists") == 0);
+    CHECK(strstr(shdict_cause(SHDICT_EXISTS), "cats") != NULL);
+    EXPECT(SHDICT_EXISTS, shdict_set(cats, KEY("k"), &eight, 0, 0, SHDICT_ADD, NULL));
+    CHECK(strcmp(shdict_cause(SHDICT_EXISTS), "exists") == 0);
+
+    OK(shdict_open("cats", 8 << 20, (const shdict_options *)&first, sizeof first, &again));
+    OK(shdict_stats(again, &s, sizeof s));
+    CHECK(s.capacity == 1 << 20 && s.shards == 2 && s.lazy_lru && s.entries == 1);
+    OK(shdict_close(again));
+
+    EXPECT(SHDICT_INVALID, shdict_attach("cats", &o, sizeof o, &again));
+    EXPECT(SHDICT_INVALID, shdict_resize("cats", 2 << 20, &o, sizeof o, NULL));
+    EXPECT(SHDICT_INVALID, shdict_create("birds", -1, NULL, 0, &again));
+    EXPECT(SHDICT_INVALID, shdict_create("birds", 1 << 20, NULL, 0, NULL));
+    o.lru = 99;
+    EXPECT(SHDICT_INVALID, shdict_open("birds", 1 << 20, &o, sizeof o, &again));
+    EXPECT(SHDICT_NO_ZONE, shdict_remove("birds", NULL, 0));
+
+    OK(shdict_resize("cats", 2 << 20, NULL, 0, &dropped));
+    OK(shdict_stats(cats, &s, sizeof s));
+    CHECK(dropped == 0 && s.capacity == 2 << 20 && s.shards == 1 && !s.lazy_lru && s.entries == 1);
+
+    OK(shdict_remove("cats", NULL, 0));
+    EXPECT(SHDICT_NO_ZONE, shdict_delete(cats, KEY("k")));
+    OK(shdict_open("cats", 1 << 20, NULL, 0, &again));
+    EXPECT(SHDICT_NOT_FOUND, shdict_get(cats, KEY("k"), 0, NULL, 0, &item));
+}
+
 int main(void)
 {
     CHECK(shdict_abi() == SHDICT_ABI);
@@ -199,6 +241,7 @@ int main(void)
     whole_zone();
     wrong_arguments();
     attaching();
+    lifetime();
     OK(shdict_set(z, KEY("from-c"), &spills, 0, 3, 0, NULL));
     OK(shdict_close(z));
     return 0;

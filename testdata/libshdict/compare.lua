@@ -145,7 +145,7 @@ local function outlast_brief()
     ngx.update_time()
     local deadline = ngx.now() + BRIEF + 0.007
     repeat
-        ngx.sleep(0.002)
+        if ngx.get_phase() == "init" then ngx.update_time() else ngx.sleep(0.002) end
     until ngx.now() > deadline
 end
 
@@ -174,7 +174,7 @@ local function random_calls(native, ours, seed, calls)
             want, got = "keys " .. show(native:get_keys(0)), "keys " .. show(ours:get_keys(0))
         end
         if got ~= want then
-            error(("\n%s\nnative: %s\nours:   %s"):format(table.concat(log, "\n", math.max(1, step - 25)), want, got))
+            error(("\n%s\nnative: %s\nours:   %s\nafter:\n%s"):format(log[step], want, got, table.concat(log, "\n", math.max(1, step - 25))))
         end
     end
     return seen

@@ -93,6 +93,27 @@ function cases.expiry()
     assert(d:ttl("k") > 290 * 365 * 86400)
 end
 
+-- Go has stored NaNs whose bits are LuaJIT's other types.
+function cases.nan()
+    local d, box = shdict.attach("dogs"), ffi.new("union { double n; uint64_t bits; }")
+    local function canonical(n)
+        box.n = n
+        assert(n ~= n and bit.band(box.bits, 0x7fffffffffffffffULL) == 0x7ff8000000000000ULL)
+    end
+    for i = 0, 999 do -- long enough to be compiled
+        local key = "n" .. i % 5
+        canonical(d:get(key))
+        canonical((d:get_stale(key)))
+        canonical(d:lpop("list"))
+        canonical(d:rpop("list"))
+    end
+    for i = 0, 999 do
+        canonical(d:incr("n" .. i % 5, 1))
+    end
+    d:set("n", -1 / 0)
+    is("-inf", d:get("n"))
+end
+
 function cases.attach()
     local dir = os.getenv("SHDICT_DIR")
     assert(shdict.attach("dogs") == shdict.attach("dogs"))

@@ -3,15 +3,15 @@
 package nginxtest
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 )
 
-const confFormat = `daemon off;
+const confFormat = `%s
 pid nginx.pid;
-error_log stderr notice;
 worker_processes %d;
 %s
 events {}
@@ -34,14 +34,14 @@ http {
 }
 `
 
-// write fills the prefix dir for a server on addr.
-func (c Config) write(dir, addr string) error {
+// write fills the prefix dir for a server on addr, with the directives first at the top.
+func (c Config) write(dir, addr, first string) error {
 	var main, luaPath strings.Builder
 	for _, module := range modules {
 		fmt.Fprintf(&main, "load_module %s;\n", module)
 	}
 	if os.Geteuid() == 0 {
-		main.WriteString("user root root;\n")
+		fmt.Fprintf(&main, "user %s;\n", cmp.Or(c.User, "root root"))
 	}
 	for _, variable := range c.Env {
 		name, _, _ := strings.Cut(variable, "=")
@@ -55,6 +55,6 @@ func (c Config) write(dir, addr string) error {
 			return err
 		}
 	}
-	conf := fmt.Sprintf(confFormat, max(c.Workers, 1), main.String()+c.Main, luaPath.String(), c.HTTP, addr, c.Server)
+	conf := fmt.Sprintf(confFormat, first, max(c.Workers, 1), main.String()+c.Main, luaPath.String(), c.HTTP, addr, c.Server)
 	return os.WriteFile(filepath.Join(dir, "nginx.conf"), []byte(conf), 0o600)
 }

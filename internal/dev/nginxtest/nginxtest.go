@@ -1,8 +1,8 @@
 //go:build linux
 
 // Package nginxtest runs Debian's nginx with its Lua module on loopback, in a
-// prefix of its own, for tests and benchmarks. The workers run as the caller's
-// user, root included, so they can open whatever the caller made.
+// prefix of its own, for tests and benchmarks. By default the workers run as
+// the caller's user, root included, so they can open whatever the caller made.
 package nginxtest
 
 import (
@@ -14,7 +14,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -31,6 +30,7 @@ var modules = []string{
 // Config is what varies in nginx.conf.
 type Config struct {
 	Workers int               // 0: one
+	User    string            // the workers', if the caller is root
 	Main    string            // top-level directives
 	HTTP    string            // directives inside http { }
 	Server  string            // directives inside the one server { }
@@ -101,7 +101,7 @@ func (s *Server) launch(program string, c Config) error {
 	defer socket.Close()
 	s.URL = "http://" + l.Addr().String()
 
-	if err := c.write(s.Dir, l.Addr().String()); err != nil {
+	if err := c.write(s.Dir, l.Addr().String(), "daemon off; error_log stderr notice;"); err != nil {
 		return err
 	}
 	log, err := os.OpenFile(filepath.Join(s.Dir, "error.log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
@@ -148,7 +148,15 @@ func (s *Server) Post(path, body string) (string, error) {
 var client = &http.Client{Timeout: 5 * patience, Transport: &http.Transport{DisableKeepAlives: true}}
 
 func (s *Server) do(method, path, body string) (string, error) {
-	req, err := http.NewRequest(method, s.URL+path, strings.NewReader(body))
+	reply, err := fetch(client, method, s.URL+path, body)
+	if err != nil {
+		return "", fmt.Errorf("%w\n%s", err, s.Log())
+	}
+	return reply, nil
+}
+
+func fetch(client *http.Client, method, url, body string) (string, error) {
+	req, err := http.NewRequest(method, url, strings.NewReader(body))
 	if err != nil {
 		return "", err
 	}
@@ -162,7 +170,7 @@ func (s *Server) do(method, path, body string) (string, error) {
 		return "", err
 	}
 	if resp.StatusCode != http.StatusOK {
-		return "", fmt.Errorf("%s %s: %s\n%s", method, path, resp.Status, s.Log())
+		return "", fmt.Errorf("%s %s: %s", method, url, resp.Status)
 	}
 	return string(reply), nil
 }
@@ -178,27 +186,7 @@ func (s *Server) Log() string {
 
 // Workers returns the ids of the master's children, those that are leaving too.
 func (s *Server) Workers() ([]int, error) {
-	stats, err := filepath.Glob("/proc/[0-9]*/stat")
-	if err != nil {
-		return nil, err
-	}
-	var pids []int
-	for _, path := range stats {
-		stat, err := os.ReadFile(path)
-		if err != nil {
-			continue // it has ended since
-		}
-		// "pid (name) state ppid ...", where the name may hold anything.
-		after := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
-		if len(after) > 1 && after[0] != "Z" && after[1] == strconv.Itoa(s.cmd.Process.Pid) {
-			pid, err := strconv.Atoi(filepath.Base(filepath.Dir(path)))
-			if err != nil {
-				return nil, err
-			}
-			pids = append(pids, pid)
-		}
-	}
-	return pids, nil
+	return processes(func(parent, _ int) bool { return parent == s.cmd.Process.Pid })
 }
 
 // Reload sends HUP, and does not wait for the new workers.

@@ -1,0 +1,198 @@
+-- adopt turns nginx's dicts into zones of the same names and sizes. It raises on
+-- failure, which in init_by_lua stops the start or the reload.
+
+local parts = ...
+
+local helper, lifetime, native, nginx = parts.helper, parts.lifetime, parts.native, parts.nginx
+local options, system, zones = parts.options, parts.system, parts.zones
+local fail = options.fail
+
+local SETTINGS = { "shards", "lru", "mode" }
+local OPTIONS = { "only", "except", "persist", "dir", "user", unpack(SETTINGS) }
+
+-- The numbers of nginx.h.
+local COLD, RELOAD, UPGRADE = 0, 1, 2
+local GROW, SHRINK = 1, 2
+local IN_USE, ABANDONED = 1, 2
+
+-- How long a start waits for the last processes of a stopped nginx to end.
+local WAIT_MS = 2000
+
+helper.services.resize = parts.calls.resize
+
+local function sorted_keys(t)
+    local keys = {}
+    for key in pairs(t) do
+        keys[#keys + 1] = key
+    end
+    table.sort(keys)
+    return keys
+end
+
+local function check_declared(what, name)
+    if not ngx.shared[name] then
+        fail("%s names %q, but %s {} has no such lua_shared_dict (it has: %s)", what, name,
+            ngx.config.subsystem or "http", table.concat(sorted_keys(ngx.shared), ", "))
+    end
+end
+
+-- Returns the options, and the settings of single dicts. A dict may be called
+-- "user" or "only": its settings are told from the option by being no list.
+local function parse(given)
+    local general, by_name = given, {}
+    if type(given) == "table" then
+        general = {}
+        local is_option = {}
+        for _, name in ipairs(OPTIONS) do
+            is_option[name] = true
+        end
+        for name, value in pairs(given) do
+            if type(name) == "string" and type(value) == "table" and value[1] == nil
+                and (not is_option[name] or ngx.shared[name] and next(value)) then
+                check_declared("a table of settings", name)
+                by_name[name] = options.parse(("the dict %q"):format(name), value, SETTINGS)
+            else
+                general[name] = value
+            end
+        end
+    end
+    return options.parse("adopt", general, OPTIONS), by_name
+end
+
+-- Returns the names of the native dicts that are to become zones.
+local function choose(o, by_name)
+    local function wanted(name) return (not o.only or o.only[name]) and not (o.except and o.except[name]) end
+    for _, list in ipairs({ "only", "except", "persist" }) do
+        for name in pairs(o[list] or {}) do
+            check_declared(list, name)
+        end
+    end
+    for what, set in pairs({ ["is to persist"] = o.persist, ["has settings"] = by_name }) do
+        for name in pairs(set) do
+            if not wanted(name) then fail("the dict %q %s, but only or except leaves it native", name, what) end
+        end
+    end
+    local names = {}
+    for _, name in ipairs(sorted_keys(ngx.shared)) do
+        if wanted(name) and native.is(ngx.shared[name]) then names[#names + 1] = name end
+    end
+    return names
+end
+
+-- Returns the user to give the zones to, or nil for the master's own.
+local function choose_user(given)
+    local self = system.libc.geteuid()
+    if given and self ~= 0 and given.uid ~= self and not nginx.is_worker() then
+        fail("the option user is %q, but only root can make zones for another user", given.name)
+    end
+    local user = given or nginx.worker_user()
+    if user == nil then fail('cannot tell which user the workers run as: name it, as in adopt({ user = "www-data" })') end
+    return self == 0 and user or nil
+end
+
+local function plan(o, by_name, names)
+    local user, predecessor = choose_user(o.user), nginx.predecessor()
+    local dir = o.dir and nginx.path(o.dir) or options.c_string(os.getenv("SHDICT_DIR"))
+    -- nginx drops $SHDICT_DIR in an upgrade, unless an env directive names it.
+    local inherited = not dir and predecessor and lifetime.folders(predecessor) or {}
+    local _, usual = next(inherited)
+    local specs = {}
+    for i, name in ipairs(names) do
+        specs[i] = {
+            name = name, size = ngx.shared[name]:capacity(), persist = o.persist and o.persist[name],
+            dir = system.absolute(dir or inherited[name] or usual or "/dev/shm"),
+            user = user, owner = user and user.uid,
+        }
+        for _, setting in ipairs(SETTINGS) do
+            specs[i][setting] = by_name[name] and by_name[name][setting] or o[setting]
+        end
+    end
+    return specs
+end
+
+local function log(level, spec, text)
+    ngx.log(level, ("shdict: the dict %q %s"):format(spec.name, text))
+end
+
+local function must(spec, err, result)
+    if err then fail("cannot adopt the dict %q: %s", spec.name, err) end
+    return result
+end
+
+local function claim(specs)
+    local results, predecessor = {}, nginx.predecessor()
+    local start = predecessor == "self" and RELOAD or predecessor and UPGRADE or COLD
+    local request = { site = nginx.site(), start = start, wait_ms = WAIT_MS }
+    for i, spec in ipairs(specs) do
+        request.size, request.persist, request.group = spec.size, spec.persist or false, spec.user and spec.user.gid
+        request.native_in_use = ngx.shared[spec.name]:get_keys(1)[1] ~= nil
+        results[i] = must(spec, lifetime.claim(spec, request))
+        if results[i].outcome == "shared" and results[i].fd and not spec.persist then request.wait_ms = 0 end
+        log(results[i].outcome == "shared" and ngx.WARN or ngx.INFO, spec, results[i].note)
+    end
+    return results
+end
+
+local function resize(spec, result)
+    local dropped = must(spec, zones.run(spec.user, "resize", spec))
+    result.outcome = "resized"
+    log(dropped > 0 and ngx.WARN or ngx.NOTICE, spec, ("was resized, which dropped %d entries"):format(dropped))
+end
+
+-- A native dict holds what init_by_lua stored before it called adopt. In the reload
+-- that brings adopt in, it also holds the site's data, and old workers go on using
+-- it: it is emptied only by the next reload, which takes nothing more from it.
+local function move_contents(spec, result)
+    local d = ngx.shared[spec.name]
+    if not d:get_keys(1)[1] then return end
+    if result.native ~= ABANDONED then
+        local refused = must(spec, zones.run(spec.user, "copy", spec, result.outcome ~= "shared"))
+        if refused > 0 then log(ngx.WARN, spec, ("had %d entries that its zone has no room for"):format(refused)) end
+    end
+    if result.native ~= IN_USE then native.empty(d) end
+end
+
+-- What can fail comes before what cannot be undone.
+local function prepare(specs)
+    local results, outcomes = claim(specs), {}
+    for _, spec in ipairs(specs) do
+        must(spec, zones.run(spec.user, "attach", spec))
+    end
+    for _, direction in ipairs({ GROW, SHRINK }) do
+        for i, spec in ipairs(specs) do
+            if results[i].resize == direction then resize(spec, results[i]) end
+        end
+    end
+    for i, spec in ipairs(specs) do
+        move_contents(spec, results[i])
+        outcomes[spec.name] = results[i].outcome
+    end
+    return outcomes
+end
+
+return function(given)
+    if not nginx then fail("adopt works only in nginx; elsewhere, use attach") end
+    pcall(require, "resty.core.shdict") -- an old Lua module has capacity() only with it
+    local o, by_name = parse(given)
+    local names = choose(o, by_name)
+    if #names == 0 or nginx.only_checks() then return {} end
+    -- With lua_code_cache off, a worker runs init_by_lua again for each request.
+    if nginx.is_worker() and ngx.get_phase() ~= "init" then
+        fail("adopt belongs in init_by_lua, not in the phase %s of a worker", ngx.get_phase())
+    end
+
+    local specs, outcomes = plan(o, by_name, names), {}
+    if not nginx.is_worker() then
+        local ok, result = pcall(prepare, specs)
+        helper.stop()
+        outcomes = ok and result or error(result, 0)
+    end
+    local methods = getmetatable(ngx.shared[names[1]])
+    for _, spec in ipairs(specs) do
+        native.convert(ngx.shared[spec.name], zones.of(spec))
+    end
+    for _, d in pairs(ngx.shared) do
+        if native.is(d) then native.join_methods(methods) end
+    end
+    return outcomes
+end

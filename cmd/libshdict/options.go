@@ -1,0 +1,87 @@
+//go:build cgo && linux
+
+package main
+
+// #include "private.h"
+import "C"
+
+import (
+	"io/fs"
+	"slices"
+
+	"github.com/shdict/shdict/internal/adopt"
+	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/shm"
+)
+
+const (
+	// maxStruct bounds the size that a caller may claim for a struct that can grow.
+	maxStruct = 4096
+	// firstOptionsSize is the size of a shdict_options in ABI 1.
+	firstOptionsSize = 16
+)
+
+// zoneOptions translates a shdict_options of any version. Package shm refuses
+// those that make no sense for the call.
+func zoneOptions(call string, name *C.const_char, given *C.const_options, size C.size_t) ([]shm.Option, C.int) {
+	if name == nil {
+		return nil, invalid("%s needs the name of a zone", call)
+	}
+	var o C.const_options
+	if given != nil {
+		if size < firstOptionsSize || size > maxStruct {
+			return nil, invalid("%d is not the size of a shdict_options", size)
+		}
+		theirs := bytesAt(given, size)
+		newer := theirs[copy(bytesAt(&o, C.sizeof_shdict_options), theirs):]
+		if slices.ContainsFunc(newer, func(b byte) bool { return b != 0 }) {
+			return nil, invalid("shdict_options sets a field that this version of the library lacks")
+		}
+	}
+	opts, rc := shapeOptions(&o)
+	switch {
+	case rc != C.SHDICT_OK:
+		return nil, rc
+	case o.opts&^(C.SHDICT_OWNER|C.NGX_SHDICT_CLOCK) != 0:
+		return nil, badOpts(call, o.opts)
+	case o.opts&C.SHDICT_OWNER != 0:
+		opts = append(opts, shm.Owner(int(o.owner)))
+	case o.owner != 0:
+		return nil, invalid("shdict_options.owner needs SHDICT_OWNER in opts")
+	}
+	if o.opts&C.NGX_SHDICT_CLOCK != 0 {
+		opts = append(opts, adopt.With(segment.Host{Clock: nginxClock()}))
+	}
+	if o.mode != 0 {
+		opts = append(opts, shm.Mode(fs.FileMode(o.mode)))
+	}
+	dir := C.GoString(o.dir)
+	if dir == "" {
+		dir = C.GoString(C.host_zone_dir())
+	}
+	if dir != "" {
+		opts = append(opts, shm.Dir(dir))
+	}
+	return opts, C.SHDICT_OK
+}
+
+// shapeOptions returns the options for the shard count and the LRU mode.
+func shapeOptions(o *C.const_options) ([]shm.Option, C.int) {
+	var opts []shm.Option
+	if o.shards != 0 {
+		opts = append(opts, shm.Shards(int(o.shards)))
+	}
+	switch o.lru {
+	case C.SHDICT_LRU_EXACT:
+	case C.SHDICT_LRU_LAZY:
+		opts = append(opts, shm.LazyLRU())
+	default:
+		return nil, invalid("shdict_options.lru is %d, which is no shdict_lru", o.lru)
+	}
+	return opts, C.SHDICT_OK
+}
+
+// hasShape reports whether a zone is as shapeOptions would make one of its size.
+func hasShape(info shm.Info, o *C.const_options) bool {
+	return info.Shards == max(int(o.shards), 1) && info.LazyLRU == (o.lru == C.SHDICT_LRU_LAZY)
+}

@@ -1,0 +1,267 @@
+//go:build linux
+
+// Package adopt gives zones the lifetime of an nginx, for the Lua module's adopt.
+//
+// A site is one nginx through all its reloads, upgrades and restarts, and is known
+// by the path of its configuration. A zone that a site creates has a segment.Mark
+// in its header, which names the site and says whether the zone persists. Every
+// process of a running site has a shared flock on the zone's file.
+//
+// So a marked zone that does not persist, and that nobody has locked, belongs to an
+// nginx that has ended, however it ended. Only such a zone is removed, and only
+// under the exclusive lock. The one exception is a site's own persistent zone, at a
+// start that no longer asks for it to persist.
+package adopt
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/zeebo/xxh3"
+	"golang.org/x/sys/unix"
+
+	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/shm"
+)
+
+// Start is how nginx came to read its configuration.
+type Start int
+
+// The numbers are those of nginx.h.
+const (
+	Cold Start = iota
+	Reload
+	Upgrade
+)
+
+// Request describes the zone that a site wants.
+type Request struct {
+	Dir, Name, Site string
+	Start           Start
+	Persist         bool
+	Size            int64
+	Shape           []shm.Option        // shards and LRU mode
+	HasShape        func(shm.Info) bool // whether a zone has that shape
+	Mode            fs.FileMode
+	UID, GID        int           // of the workers; -1 leaves the zone to the caller
+	Wait            time.Duration // for the processes of a stopped nginx to end
+	// NativeInUse says that the dict in nginx's own memory is not empty.
+	NativeInUse bool
+}
+
+// Outcome is what became of a request.
+type Outcome int
+
+// The numbers are those of nginx.h.
+const (
+	Created Outcome = iota
+	Kept            // the site's own, with its contents
+	Shared          // someone else's, to be used as it is
+)
+
+// Native says who else uses the dict in nginx's own memory.
+type Native int
+
+// The numbers are those of nginx.h.
+const (
+	Unused    Native = iota
+	InUse            // workers from before this reload
+	Abandoned        // nobody, but it holds what those of an earlier reload left
+)
+
+// Result is the answer to a Request.
+type Result struct {
+	Outcome Outcome
+	Native  Native
+	Note    string // for nginx's log, after the dict's name
+	// Growth is by how much a kept zone is too small, and Resize whether it differs at all.
+	Growth int64
+	Resize bool
+	// Hold has the shared lock, which the caller must take over before it closes
+	// Hold. It is nil for a zone that no nginx made.
+	Hold *os.File
+}
+
+var errRetry = errors.New("its file is locked, or keeps being replaced")
+
+// patience bounds a claim that others keep getting in the way of.
+const patience = 10 * time.Second
+
+// Claim makes the zone exist. It does not resize one.
+func Claim(r Request) (Result, error) {
+	if err := shm.ValidName(r.Name); err != nil {
+		return Result{}, fmt.Errorf("%w (rename the dict, or name it in except)", err)
+	}
+	Sweep(r.Dir)
+	c := claim{Request: r, site: xxh3.HashString(r.Site) | 1, began: time.Now()}
+	for {
+		result, err := c.try()
+		if !errors.Is(err, errRetry) || time.Since(c.began) > r.Wait+patience {
+			return result, err
+		}
+		time.Sleep(5 * time.Millisecond)
+	}
+}
+
+type claim struct {
+	Request
+	site  uint64
+	began time.Time
+}
+
+func (c *claim) try() (result Result, err error) {
+	z, err := open(c.Dir, c.Name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return c.create()
+	} else if err != nil {
+		return result, err
+	}
+	defer func() {
+		if result.Hold == nil {
+			z.Close()
+		}
+	}()
+	switch {
+	case z.mastered():
+		return c.share(z, "a running shdict-master owns")
+	case z.mark.Site == 0:
+		return c.share(z, "was not made by nginx")
+	case z.persists() && z.mark.Site != c.site:
+		return c.share(z, "another nginx has made persistent")
+	}
+
+	alone, persists := z.lock(unix.LOCK_EX), z.persists() && c.Persist
+	switch {
+	case alone && !persists:
+		if err := z.remove(); err != nil {
+			return result, err
+		}
+		return c.create()
+	case alone, z.mark.Site == c.site && c.Start != Cold:
+		return c.keep(z, alone)
+	case c.Start == Cold && time.Since(c.began) < c.Wait && (!persists || c.differs(z)):
+		return result, errRetry
+	case z.mark.Site == c.site:
+		return c.share(z, "a running nginx with the same configuration file is using")
+	}
+	return result, fmt.Errorf("another running nginx has the zone %s, which is left as it is "+
+		"(give each nginx a folder of its own with the option dir, or leave this dict native with except)", z.Name())
+}
+
+func (c *claim) create() (Result, error) {
+	mark := segment.Mark{Site: c.site}
+	if c.Persist {
+		mark.Flags = persistent
+	}
+	made, err := shm.Create(c.Name, c.Size, append([]shm.Option{shm.Dir(c.Dir), shm.Mode(c.Mode), With(segment.Host{Mark: mark})}, c.Shape...)...)
+	if errors.Is(err, fs.ErrExist) {
+		return Result{}, errRetry
+	} else if err != nil {
+		return Result{}, err
+	}
+	made.Close()
+	// Until it is locked, another nginx may take it for a leftover.
+	z, err := open(c.Dir, c.Name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return Result{}, errRetry
+	} else if err != nil {
+		return Result{}, err
+	}
+	result, err := Result{}, errRetry
+	if z.mark.Site == c.site {
+		result, err = c.keep(z, true)
+	}
+	if err != nil {
+		z.Close()
+		return result, err
+	}
+	result.Outcome, result.Note = Created, "is the new zone "+z.Name()
+	return result, nil
+}
+
+// keep takes the site's own zone. It is new to the running site if fresh is set.
+func (c *claim) keep(z *zone, fresh bool) (Result, error) {
+	info, err := c.stat()
+	if err != nil {
+		return Result{}, err
+	}
+	if !z.hold() {
+		return Result{}, errRetry
+	}
+	result := Result{Outcome: Kept, Note: "is still the zone " + z.Name(), Growth: c.Size - info.Size, Resize: c.differs(z), Hold: z.File}
+
+	// A reload never takes persistence away, since it may yet fail.
+	flags := z.mark.Flags
+	if c.Persist {
+		flags |= persistent
+	}
+	switch {
+	case c.Start == Upgrade: // the old master's own memory is as it was
+	case c.Start == Reload && fresh && c.NativeInUse:
+		result.Native, flags = InUse, flags|nativeInUse
+	case c.Start == Reload && flags&nativeInUse != 0:
+		result.Native, flags = Abandoned, flags&^nativeInUse
+	default:
+		flags &^= nativeInUse
+	}
+	if err := errors.Join(z.setFlags(flags), z.grant(c.UID, c.GID, c.Mode)); err != nil {
+		return Result{}, err
+	}
+	return result, nil
+}
+
+// share leaves a zone exactly as it is. whose completes "the zone, which".
+func (c *claim) share(z *zone, whose string) (Result, error) {
+	info, err := c.stat()
+	if err != nil {
+		return Result{}, err
+	}
+	result := Result{Outcome: Shared, Note: fmt.Sprintf("shares the zone %s, which %s: it keeps its contents, its settings and its size of %s",
+		z.Name(), whose, segment.Size(info.Size))}
+	if z.mark.Site != 0 {
+		if !z.hold() {
+			return Result{}, errRetry
+		}
+		result.Hold = z.File
+	}
+	return result, nil
+}
+
+// stat refuses a zone that is damaged, or that belongs to a user who is not trusted.
+func (c *claim) stat() (shm.Info, error) {
+	info, err := shm.Stat(c.Name, shm.Dir(c.Dir), shm.Owner(c.UID))
+	if errors.Is(err, fs.ErrNotExist) {
+		return info, errRetry
+	} else if err != nil {
+		return info, fmt.Errorf("%w; the file is left as it is (remove it, or choose another folder with the option dir)", err)
+	}
+	return info, nil
+}
+
+func (c *claim) differs(z *zone) bool {
+	info, err := z.stat()
+	return err != nil || info.Size != c.Size || !c.HasShape(info)
+}
+
+// Sweep removes the zones that nginx has left behind in a folder, as far as the
+// caller may.
+func Sweep(dir string) {
+	zones, _ := shm.List(shm.Dir(dir))
+	for _, info := range zones {
+		z, err := open(dir, info.Name)
+		if err != nil {
+			continue
+		}
+		// The mark is read again under the lock, as its holder may have changed it.
+		if z.mark.Site != 0 && !z.persists() && z.lock(unix.LOCK_EX) && !z.persists() {
+			_ = z.remove() // a claim of that name will meet the same error, and report it
+		}
+		z.Close()
+	}
+}
+
+// With returns the option that passes h to a function of package shm.
+func With(h segment.Host) shm.Option { return segment.HostOption(h).(shm.Option) }

@@ -1,0 +1,33 @@
+-- In a request: a zone's entries expire by ngx.now(), to the millisecond.
+
+local d = ngx.shared.dogs
+
+local function ms() return math.floor(ngx.now() * 1000 + 0.5) end
+
+local writes = {
+    function(ttl) d:set("k", 1, ttl) end,
+    function(ttl) d:delete("k") d:incr("k", 1, 0, ttl) end,
+    function(ttl) d:set("k", 1) d:expire("k", ttl) end,
+    function(ttl) d:set("k", 0) d:cas("k", 0, 1, ttl) end,
+}
+
+for _, write in ipairs(writes) do
+    for _, life in ipairs({ 1, 2, 3, 10 }) do
+        -- Time stands still in a handler, however long that runs.
+        local began, busy_until = ms(), os.clock() + 0.003
+        while os.clock() < busy_until do end
+        write(life / 1000)
+        assert(life == 2 or d:ttl("k") == life / 1000, d:ttl("k"))
+        repeat
+            local age = ms() - began
+            assert((d:get("k") ~= nil) == (age < life), ("a key of %d ms is wrong at %d ms"):format(life, age))
+            ngx.update_time()
+        until age >= life
+    end
+end
+
+for _ = 1, 40 do
+    d:set("k", 1, 0.005)
+    ngx.sleep(0.005)
+    assert(not d:get("k"), "a key has outlived a sleep of its TTL")
+end

@@ -13,8 +13,8 @@ func swapped(err error) (bool, error) {
 	return err == nil, err
 }
 
-// CompareAndSwap stores new as Set would, with only the TTL, Flags and Pinned
-// given here, if the value of key equals old. The zero Value as old stands for a
+// CompareAndSwap stores new as Set would, with the options given
+// here, if the value of key equals old. The zero Value as old stands for a
 // key that is missing or expired. It fails with ErrIsList for a list.
 func (d *Dict) CompareAndSwap(key string, old, new Value, opts ...Option) (bool, error) {
 	var buf [8]byte
@@ -40,7 +40,7 @@ func (d *Dict) CompareAndDelete(key string, old Value) (deleted bool, err error)
 // delete the key. An error from fn changes nothing, and is returned.
 //
 // fn runs outside the lock, and again whenever the value changed meanwhile. The
-// options are those of CompareAndSwap.
+// options are those of Set: without Keep, the key loses its TTL, flags and pin.
 func (d *Dict) Update(key string, fn func(old Value) (Value, error), opts ...Option) (Value, error) {
 	if _, err := parse(opts, storeOptions, new(shard.Write)); err != nil {
 		return Value{}, err
@@ -58,6 +58,8 @@ func (d *Dict) Update(key string, fn func(old Value) (Value, error), opts ...Opt
 			done, err = d.CompareAndSwap(key, old.Value, v, opts...)
 		case old.Kind() != KindNil:
 			done, err = d.CompareAndDelete(key, old.Value)
+		default:
+			_, err = d.CompareAndDelete(key, Value{}) // deletes nothing, but cancels a load
 		}
 		if err != nil {
 			return Value{}, err

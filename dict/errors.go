@@ -38,7 +38,16 @@ var (
 	ErrRemoved = errs.ErrRemoved
 	// ErrClosed is returned after Close.
 	ErrClosed = errs.ErrClosed
+	// ErrBusy is wrapped, by a *BusyError, when another process has kept a call waiting
+	// for longer than the option shm.Timeout allows. The call has not taken effect.
+	ErrBusy = errs.ErrBusy
 )
+
+// BusyError says who kept a call waiting. It wraps ErrBusy, and has these fields:
+//
+//	PID  int           // of the process, as its own pid namespace numbers it; 0 if unknown
+//	Held time.Duration // for how long it has been seen to hold the zone
+type BusyError = errs.BusyError
 
 var (
 	errNegativeTTL   = errs.Invalidf("the TTL is negative")

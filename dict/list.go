@@ -1,6 +1,10 @@
 package dict
 
-import "github.com/shdict/shdict/internal/shard"
+import (
+	"context"
+
+	"github.com/shdict/shdict/internal/shard"
+)
 
 // LPush adds v, a string or a number, to the front of the list under key, and
 // returns its new length. Over a missing or expired key it starts a list, and
@@ -53,15 +57,38 @@ func (d *Dict) pop(key string, from shard.End) (Value, error) {
 	buf := make([]byte, 256)
 	for {
 		s, hash := d.handle().Route(key)
-		switch r, err := s.Pop(key, hash, from, &buf); {
-		case err == nil && r.Kind == shard.KindString:
-			return String(string(buf[:r.Bits])), nil
-		case err == nil:
-			return item(r, nil, 0).Value, nil
-		case !d.handle().Retry(s, &err):
-			return Value{}, err
+		if r, err := s.Pop(key, hash, from, &buf); !d.handle().Retry(s, &err) {
+			return element(r, buf, err)
 		}
 	}
+}
+
+// element returns a popped value, and leaves buf alone.
+func element(r shard.Reading, buf []byte, err error) (Value, error) {
+	switch {
+	case err != nil:
+		return Value{}, err
+	case r.Kind == shard.KindString:
+		return String(string(buf[:r.Bits])), nil
+	}
+	return item(r, nil, 0).Value, nil
+}
+
+// BLPop is LPop, but waits for an element where that would fail with ErrNotFound.
+// Each element goes to one caller; waiters are not served in order.
+func (d *Dict) BLPop(ctx context.Context, key string) (Value, error) {
+	return d.blockingPop(ctx, key, shard.Front)
+}
+
+// BRPop is BLPop at the back of the list.
+func (d *Dict) BRPop(ctx context.Context, key string) (Value, error) {
+	return d.blockingPop(ctx, key, shard.Back)
+}
+
+func (d *Dict) blockingPop(ctx context.Context, key string, from shard.End) (Value, error) {
+	buf := make([]byte, 256)
+	r, err := d.handle().BlockingPop(ctx, key, from, &buf)
+	return element(r, buf, err)
 }
 
 // LLen returns the length of the list under key: 0 if key is missing or expired.

@@ -22,8 +22,9 @@ const (
 	optFlags
 	optInit
 	optPinned
+	optKeep
 
-	storeOptions = optTTL | optFlags | optPinned
+	storeOptions = optTTL | optFlags | optPinned | optKeep
 	pushOptions  = optTTL | optPinned
 	incrOptions  = optTTL | optInit | optPinned
 )
@@ -43,10 +44,16 @@ func Init(n float64) Option { return Option{optInit, math.Float64bits(n)} }
 // create the entry.
 func Pinned() Option { return Option{kind: optPinned} }
 
+// Keep makes a store over a live entry keep that entry's expiry, flags and pin, but for
+// those that another option gives. Without it they are reset, as in OpenResty.
+func Keep() Option { return Option{kind: optKeep} }
+
 // parse checks a call's options and applies them to w. With Init it returns that
 // value, and lets w store a missing key.
 func parse(opts []Option, allowed optionSet, w *shard.Write) (init float64, err error) {
+	var given optionSet
 	for _, opt := range opts {
+		given |= opt.kind
 		switch opt.kind & allowed {
 		case optTTL:
 			if int64(opt.n) < 0 {
@@ -59,17 +66,34 @@ func parse(opts []Option, allowed optionSet, w *shard.Write) (init float64, err 
 			init, w.If = math.Float64frombits(opt.n), shard.Always
 		case optPinned:
 			w.Pinned = true
+		case optKeep:
 		default:
 			return 0, misplaced(opt.kind)
 		}
 	}
+	if given&optKeep != 0 {
+		w.Keep = kept(given)
+	}
 	return init, nil
+}
+
+func kept(given optionSet) shard.Keep {
+	keep := shard.KeepPin // Pinned can only add to it
+	if given&optTTL == 0 {
+		keep |= shard.KeepTTL
+	}
+	if given&optFlags == 0 {
+		keep |= shard.KeepFlags
+	}
+	return keep
 }
 
 func misplaced(kind optionSet) error {
 	switch kind {
 	case optFlags:
 		return errs.Invalidf("the option Flags does not apply to this call")
+	case optKeep:
+		return errs.Invalidf("the option Keep does not apply to Incr and the pushes, which always keep")
 	case optInit:
 		return errs.Invalidf("the option Init applies only to Incr")
 	}

@@ -1,6 +1,13 @@
 package dict
 
-import "time"
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/shard"
+)
 
 // Get returns the value of key, in one allocation at most. It fails with
 // ErrNotFound if key is missing or expired, and with ErrIsList for a list.
@@ -29,6 +36,46 @@ func (d *Dict) GetInto(key string, buf []byte) (Item, error) {
 	}
 }
 
+// GetMany sets items[i] to the value of keys[i]: of KindNil if that is missing or expired,
+// and of KindList for a list. Strings are appended to buf, which is returned for reuse; it
+// allocates only if that is too small. Each key is read atomically, but the batch is not.
+//
+// In a large zone it is faster than a loop of GetInto, as the keys' cache misses overlap.
+func (d *Dict) GetMany(keys []string, items []Item, buf []byte) ([]byte, error) {
+	if len(items) < len(keys) {
+		return buf, errs.Invalidf("%d items for %d keys", len(items), len(keys))
+	}
+	for _, key := range keys {
+		if err := shard.CheckKey(key); err != nil {
+			return buf, err
+		}
+	}
+	var lookups [32]shard.Lookup
+	for len(keys) > 0 {
+		n := min(len(keys), len(lookups))
+		d.handle().RouteAll(keys, lookups[:n])
+		for i, l := range lookups[:n] {
+			rest := buf[len(buf):]
+			r, err := l.Shard.Get(keys[i], l.Hash, &rest)
+			if err != nil && d.handle().Retry(l.Shard, &err) {
+				n = i
+				break
+			} else if err != nil && !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrIsList) {
+				return buf, err
+			}
+			if start := len(buf); r.Kind == shard.KindString && int(r.Bits) <= cap(buf)-start && cap(rest) == cap(buf)-start {
+				buf = buf[:start+int(r.Bits)]
+			} else if r.Kind == shard.KindString {
+				buf = append(buf, rest[:r.Bits]...)
+				rest = buf[start:]
+			}
+			items[i] = item(r, rest, borrowed)
+		}
+		keys, items = keys[n:], items[n:]
+	}
+	return buf, nil
+}
+
 // GetStale is Get, but also returns an expired entry that is still there.
 func (d *Dict) GetStale(key string) (Item, error) {
 	var buf []byte
@@ -51,4 +98,20 @@ func (d *Dict) TTL(key string) (time.Duration, error) {
 			return left, err
 		}
 	}
+}
+
+// Wait waits until the value of key differs from old, and then returns as Get
+// does: with ErrNotFound if the key was deleted, evicted or has expired. The zero
+// Value as old stands for a missing key. Since the caller says what it last saw,
+// no change can slip by; one that is undone before Wait looks may.
+func (d *Dict) Wait(ctx context.Context, key string, old Value) (Item, error) {
+	var (
+		number [8]byte
+		buf    []byte
+	)
+	r, err := d.handle().Wait(ctx, key, old.encode(&number), &buf)
+	if err != nil {
+		return Item{}, err
+	}
+	return item(r, buf, 0), nil
 }

@@ -1,6 +1,7 @@
 package dict
 
 import (
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/shard"
 )
@@ -10,7 +11,8 @@ import (
 type Stats struct {
 	Capacity int64
 	Shards   int
-	LazyLRU  bool
+	// The LRU mode: at most one is set.
+	LazyLRU, S3FIFO bool
 
 	// Entries includes the expired and the pinned, which may overlap.
 	Entries, ExpiredEntries, PinnedEntries int64
@@ -56,7 +58,7 @@ func (d *Dict) Stats() (Stats, error) {
 		return Stats{}, err
 	}
 	st := Stats{
-		Capacity: s.Size, Shards: int(s.Shards), LazyLRU: s.LazyLRU != 0,
+		Capacity: s.Size, Shards: int(s.Shards), LazyLRU: handle.ModeOf(s.Layout) == shard.Lazy, S3FIFO: handle.ModeOf(s.Layout) == shard.S3FIFO,
 		Entries: s.Entries, ExpiredEntries: s.ExpiredEntries, PinnedEntries: s.PinnedEntries,
 		UsedBytes: s.UsedBytes, ExpiredBytes: s.ExpiredBytes, PinnedBytes: s.PinnedBytes,
 		FreeBytes: s.FreeBytes, SlackBytes: s.SlackBytes, OverheadBytes: s.Size - s.UsedBytes - s.FreeBytes - s.SlackBytes,

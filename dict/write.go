@@ -10,7 +10,7 @@ import (
 // short, and forcible reports that it evicted a live entry. It fails with
 // ErrNoMemory only if the entry would not fit even beside the pinned ones alone.
 //
-// It takes the options TTL, Flags and Pinned, as do the other stores.
+// It takes the options TTL, Flags, Pinned and Keep, as do the other stores.
 func (d *Dict) Set(key string, v Value, opts ...Option) (forcible bool, err error) {
 	return d.store(key, v, opts, &shard.Write{Evict: true})
 }
@@ -76,6 +76,20 @@ func (d *Dict) Delete(key string) error {
 	}
 }
 
+// GetAndDelete is Get, and removes key in the same step: of all callers, one gets a
+// single-use token. It leaves a list alone.
+func (d *Dict) GetAndDelete(key string) (Item, error) {
+	var buf []byte
+	for {
+		s, hash := d.handle().Route(key)
+		if r, err := s.Take(key, hash, &buf); err == nil {
+			return item(r, buf, 0), nil
+		} else if !d.handle().Retry(s, &err) {
+			return Item{}, err
+		}
+	}
+}
+
 // Incr adds delta to the number under key, keeps its expiry and flags, and
 // returns the sum. It fails with ErrNotNumber for any other value.
 //
@@ -100,15 +114,21 @@ func (d *Dict) Incr(key string, delta float64, opts ...Option) (n float64, forci
 	}
 }
 
-// Expire makes key expire after ttl from now, or never if that is 0. It revives
-// an expired entry that is still there.
-func (d *Dict) Expire(key string, ttl time.Duration) error {
+// Expire makes key expire after ttl from now, or never if that is 0. As in
+// OpenResty, it revives an entry that has timed out or was flushed and is still there.
+// To extend a session, use Touch.
+func (d *Dict) Expire(key string, ttl time.Duration) error { return d.expire(key, ttl, true) }
+
+// Touch is Expire for a live key only, and otherwise fails with ErrNotFound.
+func (d *Dict) Touch(key string, ttl time.Duration) error { return d.expire(key, ttl, false) }
+
+func (d *Dict) expire(key string, ttl time.Duration, revive bool) error {
 	if ttl < 0 {
 		return errNegativeTTL
 	}
 	for {
 		s, hash := d.handle().Route(key)
-		if err := s.Expire(key, hash, millis(ttl)); !d.handle().Retry(s, &err) {
+		if err := s.Expire(key, hash, millis(ttl), revive); !d.handle().Retry(s, &err) {
 			return err
 		}
 	}

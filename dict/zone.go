@@ -29,17 +29,10 @@ type Entry struct {
 // and may use d.
 func (d *Dict) Scan(prefix string) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
-		err := d.handle().Scan(prefix, true, func(b *shard.Batch) bool {
-			for i := range b.Len() {
-				r := b.Row(i)
-				if !yield(Entry{strings.Clone(r.Key), decode(r.Value), r.Len, r.Flags, r.TTL, r.Pinned}, nil) {
-					return false
-				}
+		for r, err := range d.handle().Rows(prefix) {
+			if !yield(Entry{strings.Clone(r.Key), decode(r.Value), r.Len, r.Flags, r.TTL, r.Pinned}, err) {
+				return
 			}
-			return true
-		})
-		if err != nil {
-			yield(Entry{}, err)
 		}
 	}
 }
@@ -60,7 +53,13 @@ func (d *Dict) GetKeys(max int) ([]string, error) {
 // FlushAll expires every entry, pinned ones too, and frees up to three. GetStale
 // still reads the rest. It takes constant time, and is all or nothing in each
 // shard.
-func (d *Dict) FlushAll() error { return d.handle().EachShard(nil, (*shard.Shard).FlushAll) }
+func (d *Dict) FlushAll() error { return d.handle().FlushAll() }
+
+// DeletePrefix removes the keys that begin with prefix, pinned ones too, and returns how
+// many were live. The empty prefix matches all. It goes through the whole index, and
+// others keep working meanwhile, so a key that is written during the call may stay. With
+// an error, some keys may be gone already, and the count says how many.
+func (d *Dict) DeletePrefix(prefix string) (int, error) { return d.handle().DeletePrefix(prefix) }
 
 // FlushExpired frees up to max expired entries, coldest first, or all if max is
 // 0. It returns how many it freed. Others keep working meanwhile.

@@ -23,8 +23,9 @@
 package lock
 
 import (
-	"sync"
+	"math"
 	"sync/atomic"
+	"time"
 
 	"github.com/shdict/shdict/internal/region"
 )
@@ -45,12 +46,13 @@ const (
 // Outcome says how Lock came by the lock.
 type Outcome uint8
 
-// The outcomes. With all but Detached the caller holds the lock.
+// The outcomes. With the first three the caller holds the lock.
 const (
 	Free      Outcome = iota // nobody held it
 	Waited                   // its holder released it
 	Inherited                // its holder died: what it guards may be half changed
 	Detached                 // Detach was called; the lock is not held
+	GaveUp                   // only from LockWithin; the lock is not held
 )
 
 // Mutex is one process's handle on a lock word.
@@ -60,9 +62,9 @@ type Mutex struct {
 	detached atomic.Bool
 	alive    func(ID) bool
 
-	// queue is held by the one goroutine that sleeps in the kernel. The others
+	// queue has a token for the one goroutine that sleeps in the kernel. The others
 	// wait for it as goroutines, and cost no thread.
-	queue  sync.Mutex
+	queue  chan struct{}
 	queued atomic.Int32
 }
 
@@ -72,11 +74,15 @@ func New(word *uint32, self ID, alive func(ID) bool) *Mutex {
 	if self == 0 || self > MaxID {
 		panic("lock: ID out of range")
 	}
-	return &Mutex{word: word, self: uint32(self), alive: alive}
+	return &Mutex{word: word, self: uint32(self), alive: alive, queue: make(chan struct{}, 1)}
 }
 
 // Lock takes the lock and pins the goroutine.
-func (m *Mutex) Lock() Outcome {
+func (m *Mutex) Lock() Outcome { return m.LockWithin(0, nil) }
+
+// LockWithin is Lock, but gives up after timeout, unless that is 0, or when done is
+// closed. It always tries for long enough to take over from a dead holder.
+func (m *Mutex) LockWithin(timeout time.Duration, done <-chan struct{}) Outcome {
 	if !m.pin() {
 		return Detached
 	}
@@ -84,7 +90,20 @@ func (m *Mutex) Lock() Outcome {
 		return Free
 	}
 	region.Unpin()
-	return m.lockSlow()
+	l := limit{done: done}
+	if timeout > 0 {
+		l.deadline = region.Nanotime() + int64(min(timeout, math.MaxInt64/2))
+	}
+	return m.lockSlow(l)
+}
+
+// Owner returns the ID that holds the lock, or 0.
+func (m *Mutex) Owner() ID {
+	if !m.pin() {
+		return 0
+	}
+	defer region.Unpin()
+	return ID(atomic.LoadUint32(m.word) & ownerMask)
 }
 
 // Unlock releases the lock and unpins the goroutine.

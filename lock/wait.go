@@ -1,6 +1,7 @@
 package lock
 
 import (
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -40,7 +41,26 @@ const (
 	gone
 )
 
-func (m *Mutex) lockSlow() Outcome {
+// limit says when a waiter gives up. The zero limit is never.
+type limit struct {
+	deadline int64 // by region.Nanotime
+	done     <-chan struct{}
+}
+
+// left returns the time that is left, or else most.
+func (l limit) left(most time.Duration) time.Duration {
+	select {
+	case <-l.done:
+		return 0
+	default:
+	}
+	if l.deadline == 0 {
+		return most
+	}
+	return max(min(most, time.Duration(l.deadline-region.Nanotime())), 0)
+}
+
+func (m *Mutex) lockSlow(l limit) Outcome {
 	// A goroutine that has slept may have used up the wake-up meant for all
 	// waiters, so it passes one on when it unlocks.
 	var flags uint32
@@ -49,7 +69,7 @@ func (m *Mutex) lockSlow() Outcome {
 		if s = m.backOff(); s == retry {
 			s = m.spinForTurn(flags)
 		}
-		for i := 0; i < shortWaits && s == retry; i++ {
+		for i := 0; i < shortWaits && s == retry && l.left(shortWait) > 0; i++ {
 			flags = waiters
 			if word, ok := m.setWaiters(); ok && word&ownerMask != 0 {
 				region.WaitShort(m.word, word, shortWait)
@@ -59,8 +79,12 @@ func (m *Mutex) lockSlow() Outcome {
 	}
 	for s == retry {
 		flags = waiters
-		if s = m.sleep(); s == retry {
+		if s = m.sleep(l); s == retry {
 			s = m.spinForTurn(flags)
+		}
+		if s == retry && l.left(maxSleep) == 0 {
+			m.setWaiters() // so that the wake-up which this one may have used is made again
+			return GaveUp
 		}
 	}
 	switch s {
@@ -121,13 +145,15 @@ func (m *Mutex) setWaiters() (word uint32, attached bool) {
 	return word, true
 }
 
-// sleep waits until the present owner has let go or died.
-func (m *Mutex) sleep() step {
+// sleep waits until the present owner has let go or died, or the limit has passed.
+func (m *Mutex) sleep(l limit) step {
 	m.queued.Add(1)
-	m.queue.Lock()
-	owner, dead := m.waitForOwner()
+	queued := m.enqueue(l)
+	owner, dead := m.waitForOwner(l)
 	// Before the lock is taken: waking the next goroutine is no job for a holder.
-	m.queue.Unlock()
+	if queued {
+		<-m.queue
+	}
 	m.queued.Add(-1)
 
 	if !dead {
@@ -145,12 +171,32 @@ func (m *Mutex) sleep() step {
 	return retry
 }
 
-func (m *Mutex) waitForOwner() (owner uint32, dead bool) {
+// enqueue waits for the right to sleep in the kernel, and reports whether it got that.
+func (m *Mutex) enqueue(l limit) bool {
+	var expired <-chan time.Time
+	if l.deadline != 0 {
+		t := time.NewTimer(l.left(math.MaxInt64))
+		defer t.Stop()
+		expired = t.C
+	}
+	select {
+	case m.queue <- struct{}{}:
+		return true
+	case <-expired:
+	case <-l.done:
+	}
+	return false
+}
+
+func (m *Mutex) waitForOwner(l limit) (owner uint32, dead bool) {
 	word, ok := m.setWaiters()
 	for d := time.Millisecond; ok && word&ownerMask != 0; d = min(2*d, maxSleep) {
 		owner = word & ownerMask
 		if owner != m.self && !m.alive(ID(owner)) {
 			return owner, true
+		}
+		if d = l.left(d); d == 0 {
+			break
 		}
 		region.Wait(m.word, word, d)
 		if !m.pin() {

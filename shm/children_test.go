@@ -135,25 +135,30 @@ func (s site) want(z *shm.Zone, key, want string) {
 	}
 }
 
-// shape is one of the four kinds of zone.
+// shape is a kind of zone.
 type shape struct {
-	shards int
-	lazy   bool
+	shards       int
+	lazy, s3fifo bool
 }
 
-var shapes = []shape{{1, false}, {1, true}, {4, false}, {4, true}}
+var shapes = []shape{{shards: 1}, {shards: 1, lazy: true}, {shards: 4}, {shards: 4, lazy: true}, {shards: 2, s3fifo: true}}
 
 func (sh shape) options() []shm.Option {
-	if sh.lazy {
+	switch {
+	case sh.lazy:
 		return []shm.Option{shm.Shards(sh.shards), shm.LazyLRU()}
+	case sh.s3fifo:
+		return []shm.Option{shm.Shards(sh.shards), shm.S3FIFO()}
 	}
 	return []shm.Option{shm.Shards(sh.shards)}
 }
 
+func shapeOf(st dict.Stats) shape { return shape{st.Shards, st.LazyLRU, st.S3FIFO} }
+
 // inAllShapes runs fn on a new zone of each kind, with shards of this size.
 func inAllShapes(t *testing.T, shardSize int64, fn func(site, *shm.Zone)) {
 	for _, sh := range shapes {
-		t.Run(fmt.Sprintf("shards=%d,lazy=%v", sh.shards, sh.lazy), func(t *testing.T) {
+		t.Run(fmt.Sprintf("%+v", sh), func(t *testing.T) {
 			s := newSite(t)
 			fn(s, s.create(shardSize*int64(sh.shards), sh.options()...))
 		})

@@ -3,6 +3,7 @@
 package shm_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,7 +23,7 @@ import (
 func awaitListeners() {
 	for ; ; time.Sleep(time.Millisecond) {
 		var stacks strings.Builder
-		if check(pprof.Lookup("goroutine").WriteTo(&stacks, 1)); strings.Contains(stacks.String(), "(*waitGroup).sleep") {
+		if check(pprof.Lookup("goroutine").WriteTo(&stacks, 1)); strings.Contains(stacks.String(), "(*view).sleep") {
 			return
 		}
 	}
@@ -246,5 +247,118 @@ func TestEachElementGoesToOneBlockedConsumer(t *testing.T) {
 	}
 	if len(seen) != n || sure(z.LLen("done")) != n {
 		t.Errorf("%d jobs were done %d times, of %d", len(seen), sure(z.LLen("done")), n)
+	}
+}
+
+func TestALoadNeverUndoesTheWriteOfAnotherProcess(t *testing.T) {
+	inAllShapes(t, 64<<10, func(s site, z *shm.Zone) {
+		for want, write := range map[string][]func(){
+			"revoked": {func() { s.set(z, "Jim", dict.String("revoked")) }},
+			"": {
+				func() { s.must(z.Delete("Jim")) },
+				func() { s.must(z.FlushAll()) },
+				func() { s.resize(1<<20, shm.Shards(3)); s.must(z.Delete("Jim")) },
+				func() { s.must(shm.Remove(zoneName, shm.Dir(s.dir))); s.create(64 << 10) },
+			},
+		} {
+			for _, write := range write {
+				s.must(z.Delete("Jim"))
+				c := s.start(loader).expect("loading")
+				write()
+				c.say("admin")
+				c.expect(cmp.Or(want, "admin") + " <nil>")
+				s.want(z, "Jim", want)
+			}
+		}
+	})
+}
+
+func TestALeaderLearnsThatItsLockIsLost(t *testing.T) {
+	s := newSite(t)
+	z := s.create(64 << 10)
+	held, unlock, err := z.Lead(t.Context(), "leader")
+	s.must(err)
+	s.resize(1 << 20)
+	s.set(z, "follows", dict.Bool(true))
+	waiter := make(chan error)
+	go func() {
+		unlock, err := z.Lock(t.Context(), "leader")
+		if err == nil {
+			unlock()
+		}
+		waiter <- err
+	}()
+	if _, ok, _ := s.attach().TryLock("leader"); ok || held.Err() != nil {
+		t.Fatalf("a resize ended the lock: %v", held.Err())
+	}
+
+	s.must(shm.Remove(zoneName, shm.Dir(s.dir)))
+	<-held.Done()
+	s.wantErr(context.Cause(held), dict.ErrRemoved, "")
+	s.wantErr(<-waiter, dict.ErrRemoved, "")
+
+	// The old lock is in nobody's way, and its unlock does not end the new one.
+	s.create(64 << 10)
+	held, _, err = z.Lead(t.Context(), "leader")
+	s.must(err)
+	unlock()
+	next := s.start(leader, "waits").expect("waiting")
+	if held.Err() != nil {
+		t.Error(context.Cause(held))
+	}
+	s.must(z.Close())
+	<-held.Done()
+	s.wantErr(context.Cause(held), dict.ErrClosed, "")
+	next.expect("leading")
+}
+
+// redeemer takes tokens, and says how many it got.
+var redeemer = newRole("redeemer", func(args []string) {
+	z, got := attached(), 0
+	<-orders
+	for i := range number(args[0]) {
+		if _, err := z.GetAndDelete(fmt.Sprint(i)); err == nil {
+			got++
+		}
+	}
+	fmt.Println(got)
+})
+
+func TestEachTokenIsRedeemedOnce(t *testing.T) {
+	s, n := newSite(t), testenv.Scale(20000)
+	z, children := s.create(4<<20, shm.LazyLRU()), s.startMany(3, redeemer, fmt.Sprint(n))
+	for i := range n {
+		s.set(z, fmt.Sprint(i), dict.String("token"))
+	}
+	for _, c := range children {
+		c.say("go")
+	}
+	for _, c := range children {
+		n -= number(c.line())
+	}
+	if n != 0 {
+		t.Errorf("%d tokens are unaccounted for", n)
+	}
+}
+
+// pusher fills whatever memory comes free, without evicting.
+var pusher = newRole("pusher", func([]string) {
+	z, v := attached(), dict.String(strings.Repeat("x", 2000))
+	for i := 0; ; i++ {
+		_, _ = z.RPush("list", v)
+		_ = z.SafeSet(fmt.Sprint("safe", i), v)
+	}
+})
+
+func TestALargeWriteBesideSafeWritersEvictsOnlyForItself(t *testing.T) {
+	s := newSite(t)
+	z, small := s.create(8<<20), dict.String(strings.Repeat("x", 100))
+	for i := 0; z.SafeSet(fmt.Sprintf("%016d", i), small) == nil; i++ {
+	}
+	s.start(pusher)
+	s.soon("the pusher", func() bool { return sure(z.Stats()).Refused > 10 })
+	s.set(z, "large", dict.String(strings.Repeat("x", 2<<20)))
+	if evicted, needed := sure(z.Stats()).Evictions, uint64(2<<20/156); evicted > needed+needed/20 {
+		t.Errorf("%d entries were evicted, where %d make the room", evicted, needed)
 	}
 }

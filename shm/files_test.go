@@ -120,7 +120,7 @@ func TestUnusableFilesAreRefusedWithTheCause(t *testing.T) {
 		{image[:len(image)-1], dict.ErrCorrupt, "truncated"},
 		{[]byte("worker_processes 4;\n"), dict.ErrCorrupt, "not a shdict zone"},
 		{make([]byte, len(image)), dict.ErrCorrupt, "not a shdict zone"},
-		{with(8, 2), errors.ErrUnsupported, "version 2, newer"},
+		{with(8, 3), errors.ErrUnsupported, "version 3, newer"},
 		{with(16, ^image[16]), dict.ErrCorrupt, "checksum"},
 		{with(129, ^image[129]), dict.ErrCorrupt, "checksum"},
 	} {

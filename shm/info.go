@@ -7,7 +7,9 @@ import (
 	"os"
 	"strings"
 
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 // Info describes a zone.
@@ -19,11 +21,11 @@ type Info struct {
 
 	// Err says why the file cannot be read as a zone. The fields below are
 	// valid only if it is nil.
-	Err      error
-	Size     int64 // as declared
-	Shards   int
-	LazyLRU  bool
-	Mastered bool // a running master owns it
+	Err             error
+	Size            int64 // as declared
+	Shards          int
+	LazyLRU, S3FIFO bool // the LRU mode: at most one is set
+	Mastered        bool // a running master owns it
 }
 
 // Stat describes a zone without attaching to it. It fails where Attach would.
@@ -74,7 +76,8 @@ func describe(name string, p segment.Place) Info {
 	info.Mode, info.UID = file.Mode(), segment.UID(file)
 	var l segment.Layout
 	if l, info.Mastered, info.Err = segment.Inspect(p); info.Err == nil {
-		info.Size, info.Shards, info.LazyLRU = l.Size, int(l.Shards), l.LazyLRU != 0
+		info.Size, info.Shards = l.Size, int(l.Shards)
+		info.LazyLRU, info.S3FIFO = handle.ModeOf(l) == shard.Lazy, handle.ModeOf(l) == shard.S3FIFO
 	}
 	return info
 }

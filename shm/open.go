@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/handle"
 )
 
 // Open attaches to a zone, and creates it first if there is none. Any number of
@@ -39,6 +38,6 @@ func checkOpen(name string, size int64, opts []Option) (err error) {
 	if err != nil {
 		return err
 	}
-	_, err = handle.Plan(size, s.shards, s.lazy)
+	_, err = s.layout(size)
 	return err
 }

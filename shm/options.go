@@ -5,11 +5,14 @@ import (
 	"io/fs"
 	"path/filepath"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 // Option is a setting for a function of this package. One that makes no sense
@@ -33,7 +36,15 @@ type settings struct {
 	place  segment.Place
 	mode   fs.FileMode
 	shards int
-	lazy   bool
+	auto   bool // shards follows from the size
+	lru    shard.Mode
+}
+
+func (s *settings) layout(size int64) (segment.Layout, error) {
+	if s.auto {
+		return handle.Plan(size, handle.AutoShards(size), s.lru)
+	}
+	return handle.Plan(size, s.shards, s.lru)
 }
 
 // Dir names the folder of zones. The default is $SHDICT_DIR, else /dev/shm.
@@ -43,17 +54,40 @@ func Dir(path string) Option { return Option{"Dir", 0, func(s *settings) { s.dir
 // caller's own are, since anyone can plant a file in /dev/shm.
 func Owner(uid int) Option { return Option{"Owner", 0, func(s *settings) { s.place.Owner = uid }} }
 
+// Timeout bounds each wait for a process that is in the middle of a call, a resize or
+// the zone's creation. Such a wait takes microseconds, or in a resize up to seconds, but
+// lasts for as long as the process is stopped. After d, the function or the handle's call
+// fails with [dict.ErrBusy]. The default, 0, is no bound.
+//
+// It does not bound the wait for a key, a load or a named lock: a context does.
+func Timeout(d time.Duration) Option {
+	return Option{"Timeout", 0, func(s *settings) { s.place.Timeout = d }}
+}
+
 // Mode gives a new zone's permissions, whatever the umask. The default is 0600.
 // Even a process that only reads needs write permission, to take the lock.
 func Mode(m fs.FileMode) Option { return Option{"Mode", takesMode, func(s *settings) { s.mode = m }} }
 
 // Shards divides a zone into n parts, each with its own lock, memory and LRU.
 // One value must then fit in one shard. The default is 1.
-func Shards(n int) Option { return Option{"Shards", takesShape, func(s *settings) { s.shards = n }} }
+func Shards(n int) Option {
+	return Option{"Shards", takesShape, func(s *settings) { s.shards, s.auto = n, false }}
+}
+
+// AutoShards is Shards with one for each 4 MiB of the zone, up to 16. So any value up to
+// 3 MiB, or a twentieth of a larger zone than 64 MiB, fits. It is shards=auto in a config.
+func AutoShards() Option {
+	return Option{"AutoShards", takesShape, func(s *settings) { s.auto = true }}
+}
 
 // LazyLRU makes reads take no lock. They then neither sweep nor reorder; an
 // entry that was read still outlives those that were not.
-func LazyLRU() Option { return Option{"LazyLRU", takesShape, func(s *settings) { s.lazy = true }} }
+func LazyLRU() Option { return Option{"LazyLRU", takesShape, func(s *settings) { s.lru = shard.Lazy }} }
+
+// S3FIFO evicts by the algorithm of that name, which keeps keys that are used once from
+// pushing out those that are used often. Reads take no lock. With AutoShards, it is the
+// setting for a cache. Programs of the first release cannot attach to such a zone.
+func S3FIFO() Option { return Option{"S3FIFO", takesShape, func(s *settings) { s.lru = shard.S3FIFO }} }
 
 // collect applies opts to the defaults.
 func collect(opts []Option, allowed takes) (settings, error) {
@@ -69,6 +103,9 @@ func collect(opts []Option, allowed takes) (settings, error) {
 			return s, fmt.Errorf("%w: the option %s does not apply here", dict.ErrInvalid, o.name)
 		}
 		o.apply(&s)
+	}
+	if s.place.Timeout < 0 {
+		return s, fmt.Errorf("%w: the Timeout is negative", dict.ErrInvalid)
 	}
 	if s.mode&^fs.ModePerm != 0 || s.mode&0o600 != 0o600 {
 		return s, fmt.Errorf("%w: mode %#o: want permission bits that include 0600", dict.ErrInvalid, uint32(s.mode))

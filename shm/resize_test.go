@@ -72,10 +72,10 @@ func TestAResizeKeepsEverything(t *testing.T) {
 	}
 	writes := sure(z.Stats()).Writes
 	for i, sh := range slices.Concat(shapes[1:], shapes[:1]) {
-		size := []int64{8 << 20, 512 << 10, 5 << 20, 300 << 10}[i]
+		size := []int64{8 << 20, 512 << 10, 5 << 20, 6 << 20, 300 << 10}[i]
 		dropped := s.resize(size, sh.options()...)
 		st := sure(z.Stats())
-		if dropped != 0 || st.Capacity != size || st.Shards != sh.shards || st.LazyLRU != sh.lazy || st.Writes != writes {
+		if dropped != 0 || st.Capacity != size || shapeOf(st) != sh || st.Writes != writes {
 			t.Fatalf("to %d %v: dropped %d, %+v", size, sh, dropped, st)
 		}
 		s.wantInventory(z, want)
@@ -176,7 +176,7 @@ func TestAScanSeesEachKeyOnceAcrossResizes(t *testing.T) {
 		s.must(err)
 		seen[number(e.Key)]++
 		if met++; met%500 == 0 {
-			s.resize(1<<20+int64(met)<<8, shapes[met/500%4].options()...)
+			s.resize(1<<20+int64(met)<<8, shapes[met/500%len(shapes)].options()...)
 		}
 	}
 	if i := slices.IndexFunc(seen[:], func(times int) bool { return times != 1 }); i >= 0 {
@@ -239,5 +239,32 @@ func TestLongCallsMeetEachOtherAndResizes(t *testing.T) {
 		from := sure(z.Stats()).Writes
 		s.soon("writes", func() bool { return t.Failed() || sure(z.Stats()).Writes > from+3000 })
 		s.resize(64<<10<<r.IntN(7)+r.Int64N(64<<10), shapes[r.IntN(len(shapes))].options()...)
+	}
+}
+
+// From 4m on pages are twice as large, and this size of value packs worse in them.
+func TestGrowthDropsNothingOrIsRefused(t *testing.T) {
+	s := newSite(t)
+	z, v, n := s.create(3800<<10), dict.String(strings.Repeat("x", 3300)), int64(0)
+	for ; z.SafeSet(fmt.Sprint(n), v) == nil; n++ {
+	}
+	s.wantErr(errOf(shm.Resize(zoneName, 4<<20, shm.Dir(s.dir))), dict.ErrNoMemory, "larger still")
+	if st := sure(z.Stats()); st.Entries != n || st.Capacity != 3800<<10 {
+		t.Errorf("after the refusal: %+v", st)
+	}
+	if dropped := s.resize(5 << 20); dropped != 0 || sure(z.Stats()).Entries != n {
+		t.Errorf("%d were dropped", dropped)
+	}
+}
+
+func TestAutoShardsFollowsTheSize(t *testing.T) {
+	for size, want := range map[int64]int{8 << 10: 1, 7 << 20: 1, 10 << 20: 2, 70 << 20: 16} {
+		s := newSite(t)
+		z := s.create(size, shm.AutoShards(), shm.S3FIFO())
+		if got := sure(z.Stats()).Shards; got != want {
+			t.Errorf("%d bytes: %d shards, want %d", size, got, want)
+		} else if size > 4<<20 {
+			s.set(z, "large", dict.Bytes(make([]byte, max(3<<20, size/20))))
+		}
 	}
 }

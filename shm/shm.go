@@ -42,14 +42,14 @@ type Zone struct {
 // to it. All of its memory is reserved at once. If the name is taken, the error
 // matches [io/fs.ErrExist].
 //
-// It takes the options Dir, Mode, Shards, LazyLRU and Owner.
+// It takes the options Dir, Mode, Shards, AutoShards, LazyLRU, S3FIFO, Owner and Timeout.
 func Create(name string, size int64, opts ...Option) (z *Zone, err error) {
 	defer explain(&err, "create", name)
 	s, err := parse(opts, name, takesMode|takesShape)
 	if err != nil {
 		return nil, err
 	}
-	layout, err := handle.Plan(size, s.shards, s.lazy)
+	layout, err := s.layout(size)
 	if err != nil {
 		return nil, err
 	}
@@ -64,7 +64,7 @@ func Create(name string, size int64, opts ...Option) (z *Zone, err error) {
 // settings. If there is none, the error matches [io/fs.ErrNotExist]. A symbolic
 // link, or a zone of another ordinary user, is refused with [io/fs.ErrPermission].
 //
-// It takes the options Dir and Owner.
+// It takes the options Dir, Owner and Timeout.
 func Attach(name string, opts ...Option) (z *Zone, err error) {
 	defer explain(&err, "attach", name)
 	s, err := parse(opts, name, 0)
@@ -81,7 +81,7 @@ func Attach(name string, opts ...Option) (z *Zone, err error) {
 // Remove deletes a zone, also a damaged one, unless a running master owns it.
 // Its memory is freed within a second, as the attached processes let go.
 //
-// It takes the options Dir and Owner.
+// It takes the options Dir, Owner and Timeout.
 func Remove(name string, opts ...Option) (err error) {
 	defer explain(&err, "remove", name)
 	s, err := parse(opts, name, 0)
@@ -94,28 +94,30 @@ func Remove(name string, opts ...Option) (err error) {
 // Resize gives a zone a new size, shard count and LRU mode, as Create would
 // take them, and keeps its contents. Where they do not fit it keeps the pinned
 // and the warmest, and returns how many live entries it dropped. If the pinned
-// do not fit it fails with [dict.ErrNoMemory].
+// do not fit, or a larger size would drop anything, it fails with [dict.ErrNoMemory].
 //
-// Calls on the zone pause while the entries are copied, and then carry on.
+// Calls on the zone pause while the entries are copied, and then carry on; reads
+// go on throughout unless the LRU is exact. If a stopped process holds a shard,
+// Resize fails with [dict.ErrBusy] after 5 seconds, or as Timeout says.
 // The folder needs room for the old and the new size at once. An error or a
 // kill leaves the zone as it was.
 //
-// It takes the options Dir, Shards, LazyLRU and Owner.
+// It takes the options Dir, Shards, AutoShards, LazyLRU, S3FIFO, Owner and Timeout.
 func Resize(name string, size int64, opts ...Option) (dropped int, err error) {
 	defer explain(&err, "resize", name)
 	s, err := parse(opts, name, takesShape)
 	if err != nil {
 		return 0, err
 	}
-	layout, err := handle.Plan(size, s.shards, s.lazy)
+	layout, err := s.layout(size)
 	if err != nil {
 		return 0, err
 	}
-	err = segment.Resize(s.place, layout, handle.Format, func(from, to *segment.View) (err error) {
-		dropped, err = handle.Migrate(from, to)
-		return err
-	})
-	return dropped, err
+	var m handle.Migration
+	if err := segment.Resize(s.place, layout, &m); err != nil {
+		return 0, err
+	}
+	return m.Dropped, nil
 }
 
 func explain(err *error, verb, name string) {

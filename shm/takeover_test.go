@@ -173,7 +173,7 @@ func TestAKilledCreatorLeavesNothing(t *testing.T) {
 
 var resizer = newRole("resizer", func(args []string) {
 	haltAt(number(args[0]))
-	if _, err := shm.Resize(zoneName, 1<<20, shm.Shards(2), shm.LazyLRU()); !errors.Is(err, dict.ErrCorrupt) {
+	if _, err := shm.Resize(zoneName, 1<<20, shape{shards: 2, lazy: len(args) == 1, s3fifo: len(args) > 1}.options()...); !errors.Is(err, dict.ErrCorrupt) {
 		check(err)
 	}
 })
@@ -204,8 +204,8 @@ func TestAKilledResizeLeavesTheOldZone(t *testing.T) {
 	}
 }
 
-func (s site) haltInResize() (*shm.Zone, *child) {
-	z := s.create(256 << 10)
+func (s site) haltInResize(opts ...shm.Option) (*shm.Zone, *child) {
+	z := s.create(256<<10, opts...)
 	for i := range uint64(200) {
 		s.set(z, fmt.Sprint(i), sealed(i))
 	}

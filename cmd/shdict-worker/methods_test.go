@@ -220,7 +220,7 @@ func TestAScanLoadsAsADump(t *testing.T) {
 // waiting reports whether a request of this process sleeps in the zone.
 func waiting() bool {
 	stacks := make([]byte, 1<<20)
-	return strings.Contains(string(stacks[:runtime.Stack(stacks, true)]), "dict.(*watch).sleep")
+	return strings.Contains(string(stacks[:runtime.Stack(stacks, true)]), "(*view).sleep")
 }
 
 func TestWaits(t *testing.T) {

@@ -5,6 +5,7 @@ package errs
 import (
 	"errors"
 	"fmt"
+	"time"
 )
 
 // These have OpenResty's texts.
@@ -32,3 +33,23 @@ var (
 func Invalidf(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrInvalid, fmt.Sprintf(format, args...))
 }
+
+// ErrBusy is what a BusyError wraps.
+var ErrBusy = errors.New("zone is busy")
+
+// BusyError says which process kept a call waiting past its time-out.
+type BusyError struct {
+	PID  int
+	Held time.Duration
+}
+
+func (e *BusyError) Error() string {
+	who := "a process of an earlier release, or one that has just ended,"
+	if e.PID != 0 {
+		who = fmt.Sprint("process ", e.PID)
+	}
+	return fmt.Sprintf("%v: %s has held it for at least %v (is it stopped?)", ErrBusy, who, e.Held.Round(time.Millisecond))
+}
+
+// Unwrap returns ErrBusy.
+func (e *BusyError) Unwrap() error { return ErrBusy }

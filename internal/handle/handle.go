@@ -8,6 +8,7 @@
 package handle
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -23,16 +24,14 @@ import (
 type Handle struct {
 	view atomic.Pointer[view]
 
-	mu     sync.Mutex     // guards changing the view, and source
-	source segment.Source // nil once closed
-	closed chan struct{}
-
-	turns turnTable
+	mu      sync.Mutex     // guards changing the view, and source
+	source  segment.Source // nil once closed
+	timeout time.Duration
 }
 
 // Open returns a handle on the zone of a source, which it closes if it fails.
 func Open(source segment.Source) (*Handle, error) {
-	h := &Handle{source: source, closed: make(chan struct{})}
+	h := &Handle{source: source, timeout: source.Timeout()}
 	if err := h.follow(context.Background(), nil); err != nil {
 		source.Close()
 		return nil, err
@@ -60,12 +59,17 @@ func (h *Handle) Route(key string) (*shard.Shard, uint64) {
 // Retry reports whether a call on s that returned *err has to be made again. It waits
 // out a resize first. If the zone is gone, it puts the reason in *err.
 func (h *Handle) Retry(s *shard.Shard, err *error) bool {
-	return shard.IsStale(*err) && h.moveOn(s, err)
+	return shard.IsStale(*err) && h.retrySlow(s, err)
 }
 
-func (h *Handle) moveOn(s *shard.Shard, err *error) bool {
+//go:noinline
+func (h *Handle) retrySlow(s *shard.Shard, err *error) bool {
+	return h.moveOn(context.Background(), s, err)
+}
+
+func (h *Handle) moveOn(ctx context.Context, s *shard.Shard, err *error) bool {
 	if v := h.view.Load(); &v.env == s.Env() {
-		*err = h.follow(context.Background(), v)
+		*err = h.follow(ctx, v)
 		return *err == nil
 	}
 	return true
@@ -107,15 +111,7 @@ func (h *Handle) current(ctx context.Context) (*view, error) {
 // follow is called by whoever found the view stale. It returns nil once it is
 // worth trying again, having waited out a resize.
 func (h *Handle) follow(ctx context.Context, stale *view) error {
-	for delay := 100 * time.Microsecond; ; delay = min(2*delay, 4*time.Millisecond) {
-		if err := h.advance(stale); !errors.Is(err, segment.ErrPaused) {
-			return err
-		}
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		time.Sleep(delay)
-	}
+	return segment.Await(ctx, h.timeout, func() error { return h.advance(stale) })
 }
 
 // advance replaces a stale view with the zone's present one.
@@ -139,8 +135,13 @@ func (h *Handle) advance(stale *view) error {
 	if err == nil {
 		var v *view
 		if v, err = newView(sv); err == nil {
-			if v.Layout.LazyLRU != 0 {
+			if ModeOf(v.Layout) != shard.Exact {
 				v.env.Reads.Reclaim(v.Peers.Alive)
+			}
+			if current != nil && stale.peers == sv.Peers {
+				v.attachment = stale.attachment
+			} else {
+				v.attachment = newAttachment(sv.Peers)
 			}
 			h.view.Store(v)
 		} else {
@@ -148,7 +149,9 @@ func (h *Handle) advance(stale *view) error {
 		}
 	}
 	if current != nil {
-		stale.release()
+		if stale.release(); err != nil || h.view.Load().attachment != stale.attachment {
+			stale.close(cmp.Or(err, errs.ErrRemoved))
+		}
 	}
 	return err
 }
@@ -162,10 +165,10 @@ func (h *Handle) Close() error {
 	}
 	if v := h.view.Load(); !v.released {
 		v.release()
+		v.close(errs.ErrClosed)
 	}
 	h.source.Close()
 	h.source = nil
-	close(h.closed)
 	return nil
 }
 
@@ -177,3 +180,16 @@ func (h *Handle) Layout() segment.Layout {
 
 // Seed returns the seed of the key hash.
 func (h *Handle) Seed() uint64 { return h.view.Load().env.Seed }
+
+// Now returns the time by the zone's clock.
+func (h *Handle) Now() time.Time { return h.view.Load().Time() }
+
+// RouteAll is Route for as many keys as there are lookups, and starts to load their memory.
+func (h *Handle) RouteAll(keys []string, lookups []shard.Lookup) {
+	v := h.view.Load()
+	for i, key := range keys[:len(lookups)] {
+		hash := shard.Hash(key, v.env.Seed)
+		lookups[i] = shard.Lookup{Shard: v.shard(shard.Short(hash)), Hash: hash}
+	}
+	shard.Prefetch(lookups)
+}

@@ -9,32 +9,41 @@ import (
 	"github.com/shdict/shdict/internal/watch"
 )
 
-// Waiting goroutines sleep on channels. One listener goroutine for each futex word of
-// package watch sleeps in the kernel for all of them.
+// Waiting goroutines sleep on channels, and one listener goroutine sleeps in the kernel
+// for all of them. A private zone needs none: its writers call dispatch themselves.
 
-// listenTimeout bounds the delay when a writer is killed before its wake-up.
-const listenTimeout = 250 * time.Millisecond
+const (
+	// listenTimeout bounds the delay when a writer is killed before its wake-up.
+	listenTimeout = 250 * time.Millisecond
+	// pollTimeout takes its place on the futex word that the first release does not wake.
+	pollTimeout = 100 * time.Millisecond
+	// recheckAfter is when waiters look again although their word has not fired, if it
+	// has counted writes. A writer of the first release does not fire a word that another
+	// changes at that instant, and a writer may be killed after it has cleared the filter.
+	recheckAfter = 2 * time.Second
+)
 
 // waiterTable is the waiters of one view.
 type waiterTable struct {
 	// mu guards the rest, and the header's mapping for as long as stopped is false.
 	mu        sync.Mutex
 	slots     [watch.Slots]*waitGroup
-	listening watch.WakeSet
+	listening watch.WakeSet // what the listener sleeps on; 0 if there is none
 	stopped   bool
-	listeners sync.WaitGroup
+	listener  sync.WaitGroup
 }
 
-// waitGroup is the waiters that saw one value of a watch word.
+// waitGroup is the waiters of one watch word, until it fires.
 type waitGroup struct {
-	changed chan struct{} // closed when the word changes, or the view goes stale
+	changed chan struct{} // closed when the word fires, or the view goes stale
 	slot    uint8
-	seen    uint32
+	seen    watch.Word
+	since   int64
 	waiters int
 }
 
-// subscribe begins to watch the keys of a slot. The caller must call unsubscribe.
-func (v *view) subscribe(slot uint8) *waitGroup {
+// subscribe begins to watch a key. The caller must call unsubscribe.
+func (v *view) subscribe(k watch.Key) *waitGroup {
 	t := &v.waiters
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -43,17 +52,29 @@ func (v *view) subscribe(slot uint8) *waitGroup {
 		close(w.changed)
 		return w
 	}
-	seen := v.env.Watch.Arm(slot)
-	if w := t.slots[slot]; w == nil || w.seen != seen {
+	seen, slot := v.env.Watch.Arm(k), k.Slot()
+	if w := t.slots[slot]; w == nil || seen.FiredSince(w.seen) {
 		t.wake(int(slot))
-		t.slots[slot] = &waitGroup{changed: make(chan struct{}), slot: slot, seen: seen}
+		t.slots[slot] = &waitGroup{changed: make(chan struct{}), slot: slot, seen: seen, since: region.Nanotime()}
 	}
-	if t.listening&watch.FutexOf(slot) == 0 {
-		t.listening |= watch.FutexOf(slot)
-		t.listeners.Go(func() { v.listen(int(slot % watch.Futexes)) })
+	switch was := t.listening; {
+	case v.Private || was&k.Futex() != 0:
+	case was == 0:
+		t.listening = k.Futex()
+		t.listener.Go(v.listen)
+	default:
+		t.listening |= k.Futex()
+		v.interruptListener(was)
 	}
 	t.slots[slot].waiters++
 	return t.slots[slot]
+}
+
+// interruptListener wakes a listener that sleeps on set. Others wake too, to no harm.
+func (v *view) interruptListener(set watch.WakeSet) {
+	v.env.Watch.Bump(set)
+	word, mask, _ := v.env.Watch.Futex(set)
+	region.WakeAll(word, mask)
 }
 
 func (v *view) unsubscribe(w *waitGroup) {
@@ -72,42 +93,66 @@ func (t *waiterTable) wake(slot int) {
 	}
 }
 
-// listen serves a futex word for as long as anyone here waits on it. When it wakes
-// the last, it ends, and that one gets its thread without another wake-up.
-func (v *view) listen(futex int) {
-	for {
-		value, more := v.dispatch(futex)
-		if !more {
+// listen runs for as long as anyone here waits. When it wakes the last, it ends, and
+// that one gets its thread without another wake-up.
+func (v *view) listen() {
+	t := &v.waiters
+	for narrowed := region.Nanotime(); ; {
+		t.mu.Lock()
+		if t.stopped {
+			t.mu.Unlock()
 			return
 		}
-		region.Wait(v.env.Watch.Futex(futex), value, listenTimeout)
-	}
-}
-
-// dispatch wakes the waiters whose words have changed, and returns the futex word as
-// it was before it looked.
-func (v *view) dispatch(futex int) (value uint32, more bool) {
-	t := &v.waiters
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.stopped {
-		return 0, false
-	}
-	value = atomic.LoadUint32(v.env.Watch.Futex(futex))
-	stale := atomic.LoadUint64(&v.Header.Gate) != v.Gate
-	for slot := futex; slot < len(t.slots); slot += watch.Futexes {
-		if w := t.slots[slot]; w != nil && (stale || v.env.Watch.Word(uint8(slot)) != w.seen) {
-			t.wake(slot)
+		// The futex word is read first, so that no later wake-up can be missed.
+		set := t.listening
+		word, mask, wokenByAll := v.env.Watch.Futex(set)
+		value, needed := atomic.LoadUint32(word), v.dispatch()
+		// A word that was needed just now will most likely be needed again.
+		if now := region.Nanotime(); needed == 0 || now-narrowed > int64(pollTimeout) {
+			t.listening, narrowed = needed, now
 		}
-		more = more || t.slots[slot] != nil
+		unchanged := t.listening == set
+		t.mu.Unlock()
+
+		switch {
+		case needed == 0:
+			return
+		case unchanged && wokenByAll:
+			region.WaitBits(word, value, mask, listenTimeout)
+		case unchanged:
+			region.WaitBits(word, value, mask, pollTimeout)
+		}
 	}
-	if !more {
-		t.listening &^= 1 << futex
-	}
-	return value, more
 }
 
-// stopListening wakes all waiters, and waits for the listeners to end.
+// dispatch wakes the waiters whose words have fired, and returns the futex words of the
+// rest. The caller holds the table's mutex.
+func (v *view) dispatch() (needed watch.WakeSet) {
+	t, now := &v.waiters, region.Nanotime()
+	stale := atomic.LoadUint64(&v.Header.Gate) != v.Gate
+	for slot, w := range &t.slots {
+		if w == nil {
+			continue
+		}
+		if word := v.env.Watch.Word(w.slot); stale || word.FiredSince(w.seen) || word != w.seen && now-w.since > int64(recheckAfter) {
+			t.wake(slot)
+		} else {
+			needed |= watch.Key(slot).Futex()
+		}
+	}
+	return needed
+}
+
+// dispatchLocally is how a writer of a private zone wakes its waiters.
+func (v *view) dispatchLocally() {
+	v.waiters.mu.Lock()
+	defer v.waiters.mu.Unlock()
+	if !v.waiters.stopped {
+		v.dispatch()
+	}
+}
+
+// stopListening wakes all waiters, and waits for the listener to end.
 func (v *view) stopListening() {
 	t := &v.waiters
 	t.mu.Lock()
@@ -115,21 +160,9 @@ func (v *view) stopListening() {
 	for slot := range t.slots {
 		t.wake(slot)
 	}
-	listening := t.listening
-	t.mu.Unlock()
-	v.env.Watch.Bump(listening)
-	v.env.Watch.Wake(listening)
-	t.listeners.Wait()
-}
-
-// signal wakes the waiters of a slot in all processes, and reports whether there were any.
-func (v *view) signal(slot uint8) bool {
-	if !v.pin() {
-		return false
+	if t.listening != 0 {
+		v.interruptListener(t.listening)
 	}
-	set := v.env.Watch.Signal(slot)
-	v.env.Watch.Bump(set)
-	region.Unpin()
-	v.env.Watch.Wake(set)
-	return set != 0
+	t.mu.Unlock()
+	t.listener.Wait()
 }

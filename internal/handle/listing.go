@@ -2,6 +2,7 @@ package handle
 
 import (
 	"errors"
+	"iter"
 	"slices"
 	"strings"
 
@@ -105,4 +106,20 @@ func (h *Handle) unorderedKeys(limit int) ([]string, error) {
 		keys[i], text = text[:n], text[n:]
 	}
 	return keys, nil
+}
+
+// Rows yields what Scan goes through. Each row is good until the next.
+func (h *Handle) Rows(prefix string) iter.Seq2[shard.Row, error] {
+	return func(yield func(shard.Row, error) bool) {
+		if err := h.Scan(prefix, true, func(b *shard.Batch) bool {
+			for i := range b.Len() {
+				if !yield(b.Row(i), nil) {
+					return false
+				}
+			}
+			return true
+		}); err != nil {
+			yield(shard.Row{}, err)
+		}
+	}
 }

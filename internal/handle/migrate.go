@@ -9,21 +9,36 @@ import (
 	"github.com/shdict/shdict/internal/shard"
 )
 
-// migration copies a zone whose gate is closed into a new one. It goes coldest first,
-// so that where space runs out the new zone's own eviction keeps the warmest.
-type migration struct {
+// Migration is the segment.Mover of a resize. It copies coldest first, so that where
+// space runs out the new extent's own eviction keeps the warmest.
+type Migration struct {
+	// Dropped counts the live entries that did not fit.
+	Dropped  int
 	from, to *view
-	unfit    int
 }
 
-// Migrate copies a zone into an empty one, and returns how many live entries did not fit.
-func Migrate(from, to *segment.View) (dropped int, err error) {
-	var m migration
+// Format implements segment.Mover.
+func (*Migration) Format(sv *segment.View) error { return Format(sv) }
+
+// Probe implements segment.Mover.
+func (*Migration) Probe(sv *segment.View) error {
+	v, err := newView(sv)
+	for i := 0; err == nil && i < len(v.shards); i++ {
+		err = v.shards[i].Probe()
+	}
+	if shard.IsStale(err) {
+		return segment.ErrPaused
+	}
+	return err
+}
+
+// Move implements segment.Mover.
+func (m *Migration) Move(from, to *segment.View) (err error) {
 	if m.from, err = newView(from); err != nil {
-		return 0, err
+		return err
 	}
 	if m.to, err = newView(to); err != nil {
-		return 0, err
+		return err
 	}
 	// Taking each lock once waits out the calls that passed the gate, and rolls back
 	// the dead. Nothing changes after that, so the shards can be read without the locks.
@@ -31,26 +46,28 @@ func Migrate(from, to *segment.View) (dropped int, err error) {
 	for i := range m.from.shards {
 		c, err := m.from.shards[i].Counters()
 		if err != nil {
-			return 0, gateError(err)
+			return gateError(err)
 		}
 		total.Add(c)
 	}
-	if err := m.copyAll(false); err != nil {
-		return 0, err
-	}
-	if from.Layout.LazyLRU != 0 {
-		if err := m.copyAll(true); err != nil {
-			return 0, err
+	m.to.env.Restoring.Add(1)
+	for tier := range m.from.shards[0].Tiers() {
+		if err := m.copyTier(tier); err != nil {
+			return err
 		}
 	}
 
-	dropped = m.unfit
 	for i := range m.to.shards {
-		dropped += int(m.to.shards[i].EndImport(shard.Counters{}).Evictions)
+		m.Dropped += int(m.to.shards[i].EndImport(shard.Counters{}).Evictions)
 	}
-	total.Evictions += uint64(dropped)
+	// Larger pages have other size classes, and more shards fill less evenly.
+	if m.Dropped > 0 && to.Layout.Size > from.Layout.Size {
+		return fmt.Errorf("%w: %s is larger, but is laid out differently and would hold %d fewer of the live entries (choose a size that is larger still)",
+			errs.ErrNoMemory, segment.Size(to.Layout.Size), m.Dropped)
+	}
+	total.Evictions += uint64(m.Dropped)
 	m.to.shards[0].EndImport(total)
-	return dropped, nil
+	return nil
 }
 
 // gateError explains a stale shard, which only damage can cause while the gate is ours.
@@ -61,9 +78,10 @@ func gateError(err error) error {
 	return err
 }
 
-// copyAll copies the entries that are marked as seen, or the others. Shards have no
+// copyTier copies the entries of one tier of warmth. A read meanwhile can only lift an
+// entry to the last, so none is missed. Shards have no
 // common order, so it advances through all of them in step.
-func (m *migration) copyAll(seen bool) error {
+func (m *Migration) copyTier(tier int) error {
 	const steps = 1024
 	exporters := make([]*shard.Exporter, len(m.from.shards))
 	for i := range exporters {
@@ -72,8 +90,8 @@ func (m *migration) copyAll(seen bool) error {
 	for step := range int64(steps) {
 		for _, x := range exporters {
 			for range x.Len()*(step+1)/steps - x.Len()*step/steps {
-				was, err := x.Next()
-				if err == nil && was == seen {
+				its, err := x.Next()
+				if err == nil && its == tier {
 					err = m.copyEntry(x)
 				}
 				if err != nil {
@@ -90,7 +108,7 @@ func (m *migration) copyAll(seen bool) error {
 	return nil
 }
 
-func (m *migration) copyEntry(x *shard.Exporter) error {
+func (m *Migration) copyEntry(x *shard.Exporter) error {
 	e, err := x.Entry()
 	if err == nil {
 		err = gateError(m.to.shard(shard.Short(e.Hash)).Import(&e))
@@ -101,7 +119,7 @@ func (m *migration) copyEntry(x *shard.Exporter) error {
 	case e.Live && e.Pinned:
 		return fmt.Errorf("%w: the pinned entries do not fit in the new size", errs.ErrNoMemory)
 	case e.Live:
-		m.unfit++
+		m.Dropped++
 	}
 	return nil
 }

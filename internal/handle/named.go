@@ -3,111 +3,107 @@ package handle
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/internal/shard"
+	"github.com/shdict/shdict/internal/watch"
 )
 
-// A named lock is a lock on one byte of the zone's file, chosen by 61 bits of the
-// name's hash. So it takes no memory of the zone, nothing in the zone can lose it, and
-// the kernel frees it when its holder dies. The goroutines of one handle look alike to
-// the kernel, and take turns here first.
+// A named lock is a lock on the zone's file, at an offset chosen by the name's hash. So
+// it takes no memory of the zone, nothing in the zone can lose it, and the kernel frees
+// it when its holder dies. The goroutines of one handle look alike to the kernel, and
+// take turns here first.
 
-// Name is the name of a lock.
-type Name struct {
-	Loading bool // it is the key of a load
-	Text    string
+// handoffDelay is how long a handle keeps off a lock that others were waiting for.
+const handoffDelay = 200 * time.Microsecond
+
+// Held is a named lock that the caller holds.
+type Held struct {
+	Unlock func()
+	// Lost ends when the lock is lost, because the zone is removed or the handle closed.
+	Lost context.Context
 }
 
-func (n Name) hash(v *view) uint64 {
-	if n.Loading {
-		return shard.Hash(n.Text, v.env.Seed+2)
+// ErrHeld says that another caller holds a named lock.
+var ErrHeld = errTurnTaken
+
+// Lock takes the lock of a name. Unless it waits, it may fail with ErrHeld.
+func (h *Handle) Lock(ctx context.Context, name string, waits bool) (held Held, err error) {
+	if err := shard.CheckKey(name); err != nil {
+		return held, err
 	}
-	return shard.Hash(n.Text, v.env.Seed+1)
-}
-
-const (
-	// deathPoll is how often a waiter tries again, since a holder that dies wakes nobody.
-	deathPoll = 25 * time.Millisecond
-	// handoffDelay is how long a handle keeps off a lock that others were waiting for.
-	handoffDelay = 200 * time.Microsecond
-)
-
-// turnTable has the names that goroutines of this handle hold or wait for.
-type turnTable struct {
-	mu    sync.Mutex
-	turns map[Name]*turn
-}
-
-type turn struct {
-	token chan struct{} // full while a goroutine has the turn
-	users int
-}
-
-// takeTurn waits for this handle's turn at a name, and returns what ends it.
-func (h *Handle) takeTurn(ctx context.Context, name Name) (pass func(), err error) {
-	t := &h.turns
-	t.mu.Lock()
-	u := t.turns[name]
-	if u == nil {
-		if u = (&turn{token: make(chan struct{}, 1)}); t.turns == nil {
-			t.turns = map[Name]*turn{}
+	err = h.inTurn(ctx, turnName{text: name}, waits, func(a *attachment, pass func()) error {
+		var hash uint64
+		key := func(v *view) watch.Key { return watch.Key(shard.Hash(name, v.env.Seed+1)) }
+		if err := h.await(ctx, key, func(v *view) (outcome, error) {
+			if v.attachment != a {
+				return done, errTurnsClosed
+			}
+			hash = shard.Hash(name, v.env.Seed+1)
+			if left := a.handoff(hash).Load() - region.Nanotime(); waits && left > 0 && !v.Private {
+				return outcome{limit: time.Duration(left)}, nil
+			}
+			return v.tryLock(hash, waits)
+		}); err != nil {
+			return err
 		}
-		t.turns[name] = u
-	}
-	u.users++
-	t.mu.Unlock()
-
-	drop := func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		if u.users--; u.users == 0 {
-			delete(t.turns, name)
-		}
-	}
-	select {
-	case u.token <- struct{}{}:
-		return func() { <-u.token; drop() }, nil
-	case <-ctx.Done():
-		err = ctx.Err()
-	case <-h.closed:
-		err = errs.ErrClosed
-	}
-	drop()
-	return nil, err
-}
-
-// Lock waits for the lock of a name.
-func (h *Handle) Lock(ctx context.Context, name Name) (unlock func(), err error) {
-	if err := shard.CheckKey(name.Text); err != nil {
-		return nil, err
-	}
-	pass, err := h.takeTurn(ctx, name)
-	if err != nil {
-		return nil, err
-	}
-	var held *view
-	slot := func(v *view) uint8 { return uint8(name.hash(v)) }
-	err = h.await(ctx, slot, func(v *view) (bool, time.Duration, error) {
-		ok, err := v.Peers.TryLock(name.hash(v))
-		if ok {
-			held = v
-		} else if err != nil && !v.usable() {
-			err = nil // the file was closed meanwhile; the next round says why
-		}
-		return ok, deathPoll, err
-	})
-	if err != nil {
-		pass()
-		return nil, err
-	}
-	return sync.OnceFunc(func() {
-		held.Peers.Unlock(name.hash(held))
-		if h.view.Load().signal(slot(held)) {
-			time.AfterFunc(handoffDelay, pass)
-		} else {
+		held = Held{Lost: a.ended, Unlock: sync.OnceFunc(func() {
+			a.peers.Unlock(hash)
+			if h.withHeader(a, func(t *watch.Table) watch.WakeSet { return t.Signal(watch.Key(hash)) }) {
+				a.handoff(hash).Store(region.Nanotime() + int64(handoffDelay))
+			}
 			pass()
+		})}
+		return nil
+	})
+	return held, err
+}
+
+func (a *attachment) handoff(hash uint64) *atomic.Int64 {
+	return &a.handoffs[hash%uint64(len(a.handoffs))]
+}
+
+func (v *view) tryLock(hash uint64, waits bool) (outcome, error) {
+	for {
+		switch ok, err := v.Peers.TryLock(hash); {
+		case err != nil && !v.usable(): // the file was closed meanwhile
+			return outcome{}, shard.ErrStale
+		case ok || err != nil:
+			return done, err
+		case !waits:
+			return done, ErrHeld
 		}
-	}), nil
+		if tag, held := v.Peers.Holder(hash); held {
+			// The ids of claims' owners are below 1<<30.
+			hd := holder{id: 1<<30 | uint64(tag), gone: func() bool { _, held := v.Peers.Holder(hash); return !held }}
+			if tag == 0 {
+				hd.id = hash | 1<<63
+			}
+			return outcome{holder: &hd}, nil
+		}
+	}
+}
+
+// Lead is Lock, and returns a context that also ends when the lock is lost or released.
+func (h *Handle) Lead(ctx context.Context, name string) (context.Context, func(), error) {
+	held, err := h.Lock(ctx, name, true)
+	if err != nil {
+		return nil, nil, err
+	}
+	leading, end := context.WithCancelCause(ctx)
+	stop := context.AfterFunc(held.Lost, func() { end(context.Cause(held.Lost)) })
+	// A waiter is woken when the gate changes, and then follows the zone. So an idle
+	// leader learns of a removal at once.
+	go func() {
+		for leading.Err() == nil && held.Lost.Err() == nil {
+			_ = h.await(leading, func(*view) watch.Key { return 0 }, func(*view) (outcome, error) { return outcome{}, nil })
+		}
+	}()
+	return leading, func() {
+		stop()
+		end(nil)
+		held.Unlock()
+	}, nil
 }

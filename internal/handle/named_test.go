@@ -3,8 +3,15 @@
 package handle_test
 
 import (
+	"context"
+	"errors"
+	"runtime/pprof"
+	"strings"
+	"sync"
 	"testing"
+	"time"
 
+	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/shm"
@@ -35,5 +42,69 @@ func TestUnlockWakesAWaiter(t *testing.T) {
 	unlock()
 	if must(t, <-done); a.h.WakeUps() == 0 {
 		t.Error("unlock woke nobody")
+	}
+}
+
+func TestTryLockNeverWaits(t *testing.T) {
+	a, b := twoHandles(t)
+	for _, z := range []zone{a, a, b, a} {
+		unlock, ok, err := z.TryLock("name")
+		if must(t, err); !ok {
+			t.Fatal("a free name was refused")
+		}
+		for _, other := range []zone{a, b} {
+			if _, ok, err := other.TryLock("name"); ok || err != nil {
+				t.Fatalf("a held name: %v, %v", ok, err)
+			}
+		}
+		// A waiter that has given up leaves the name's word armed.
+		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Millisecond)
+		_, _ = map[zone]zone{a: b, b: a}[z].Lock(ctx, "name")
+		cancel()
+		unlock()
+	}
+}
+
+func TestWaitersForOneHolderShareOnePoll(t *testing.T) {
+	a, b := twoHandles(t)
+	const n = 300
+	var wg sync.WaitGroup
+	for i := range n {
+		_, err := a.Lock(t.Context(), name("n", i))
+		must(t, err)
+		wg.Go(func() {
+			if _, err := b.Lock(t.Context(), name("n", i)); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	testenv.Eventually(t, "the waiters", func() bool { return handle.Sleepers(b.h) == n })
+	if polled := b.h.Holders(); polled != 1 {
+		t.Errorf("%d holders are polled", polled)
+	}
+	must(t, a.Close()) // wakes nobody, like a death
+	wg.Wait()
+}
+
+// The listener's thread serves all futex words, and has to take on one more while asleep.
+func TestOneListenerServesAllKeys(t *testing.T) {
+	a, b := twoHandles(t)
+	const n = 200
+	done := make(chan error)
+	for i := range n {
+		go func() {
+			_, err := b.BLPop(t.Context(), name("q", i))
+			done <- err
+		}()
+	}
+	b.awaitWaiters(t, n)
+	var stacks strings.Builder
+	must(t, pprof.Lookup("goroutine").WriteTo(&stacks, 2))
+	if listeners := strings.Count(stacks.String(), "(*view).listen("); listeners != 1 {
+		t.Errorf("%d listeners", listeners)
+	}
+	for i := range n {
+		_, err := a.RPush(name("q", i), dict.Number(1))
+		must(t, errors.Join(err, <-done))
 	}
 }

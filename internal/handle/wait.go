@@ -1,24 +1,32 @@
 package handle
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"time"
 
+	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/shard"
 	"github.com/shdict/shdict/internal/watch"
 )
 
-// Await calls try until it is done, and sleeps between tries until key may have
-// changed. Unless it is 0, limit bounds the sleep that follows a try.
-func (h *Handle) Await(ctx context.Context, key string, try func() (done bool, limit time.Duration, err error)) error {
-	if err := shard.CheckKey(key); err != nil {
-		return err
-	}
-	slot := func(v *view) uint8 { return watch.Slot(uint32(shard.Hash(key, v.env.Seed) >> 32)) }
-	return h.await(ctx, slot, func(*view) (bool, time.Duration, error) { return try() })
+// outcome is how one try of a waiting call went.
+type outcome struct {
+	done   bool
+	limit  time.Duration // unless 0, it bounds the sleep before the next try
+	holder *holder       // if set, its death ends the sleep too
 }
 
-func (h *Handle) await(ctx context.Context, slot func(*view) uint8, try func(*view) (done bool, limit time.Duration, err error)) error {
+var done = outcome{done: true}
+
+func keyOf(key string) func(*view) watch.Key {
+	return func(v *view) watch.Key { return watch.Key(shard.Short(shard.Hash(key, v.env.Seed))) }
+}
+
+// await calls try until it is done or fails, and sleeps between tries until the key may
+// have changed. A try that fails with shard.ErrStale is repeated.
+func (h *Handle) await(ctx context.Context, key func(*view) watch.Key, try func(*view) (outcome, error)) error {
 	// The first try arms nothing, so a call that need not wait costs writers no wake-up.
 	for subscribed := false; ; subscribed = true {
 		if err := ctx.Err(); err != nil {
@@ -30,31 +38,101 @@ func (h *Handle) await(ctx context.Context, slot func(*view) uint8, try func(*vi
 		}
 		var w *waitGroup
 		if subscribed {
-			w = v.subscribe(slot(v))
+			w = v.subscribe(key(v))
 		}
-		done, limit, err := try(v)
+		o, err := try(v)
 		if w != nil {
-			if !done && err == nil {
-				w.sleep(ctx, limit)
+			if !o.done && err == nil {
+				v.sleep(ctx, w, o)
 			}
 			v.unsubscribe(w)
 		}
-		if done || err != nil {
-			return err
+		if !shard.IsStale(err) && (o.done || err != nil) {
+			return interrupted(ctx, err)
 		}
 	}
 }
 
-func (w *waitGroup) sleep(ctx context.Context, limit time.Duration) {
-	var timeout <-chan time.Time
-	if limit > 0 {
-		t := time.NewTimer(limit)
+// interrupted returns the error of ctx, if that is why a call gave up on the lock.
+func interrupted(ctx context.Context, err error) error {
+	if err != nil && errors.Is(err, errs.ErrBusy) && ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return err
+}
+
+func (v *view) sleep(ctx context.Context, w *waitGroup, o outcome) {
+	var (
+		timeout <-chan time.Time
+		gone    <-chan struct{}
+	)
+	if o.limit > 0 {
+		t := time.NewTimer(o.limit)
 		defer t.Stop()
 		timeout = t.C
+	}
+	if o.holder != nil {
+		var stop func()
+		gone, stop = v.holders.watch(o.holder)
+		defer stop()
 	}
 	select {
 	case <-w.changed:
 	case <-timeout:
+	case <-gone:
 	case <-ctx.Done():
 	}
+}
+
+// route is Route within one view, for a call that keeps to ctx.
+func (v *view) route(ctx context.Context, key string) (shard.Shard, uint64) {
+	hash := shard.Hash(key, v.env.Seed)
+	return v.shard(shard.Short(hash)).Until(ctx.Done()), hash
+}
+
+// Wait waits until the value of key differs from old, and then reads it as shard.Get does.
+func (h *Handle) Wait(ctx context.Context, key string, old shard.Value, buf *[]byte) (r shard.Reading, err error) {
+	if err := shard.CheckKey(key); err != nil {
+		return r, err
+	}
+	err = h.await(ctx, keyOf(key), func(v *view) (outcome, error) {
+		s, hash := v.route(ctx, key)
+		left, err := s.Compare(key, hash, old)
+		if err == nil && left > 0 { // nobody signals when an entry expires
+			return outcome{limit: min(left, time.Hour) + time.Millisecond}, nil
+		} else if !errors.Is(err, shard.ErrMismatch) {
+			return outcome{}, err
+		}
+		if r, err = s.Get(key, hash, buf); (err == nil || errors.Is(err, errs.ErrNotFound)) && r.Equal(*buf, old) {
+			return outcome{limit: time.Millisecond}, nil // it has changed back
+		}
+		return done, err
+	})
+	return r, err
+}
+
+// BlockingPop is shard.Pop, but waits for an element. Of the goroutines that wait here
+// for one list, only the first watches it, so a push wakes one and not all.
+func (h *Handle) BlockingPop(ctx context.Context, key string, from shard.End, buf *[]byte) (r shard.Reading, err error) {
+	if err := cmp.Or(shard.CheckKey(key), ctx.Err()); err != nil {
+		return r, err
+	}
+	pop := func(v *view) (o outcome, err error) {
+		s, hash := v.route(ctx, key)
+		if r, err = s.Pop(key, hash, from, buf); errors.Is(err, errs.ErrNotFound) {
+			return outcome{}, nil
+		}
+		return done, err
+	}
+	if o, err := pop(h.view.Load()); o.done && !shard.IsStale(err) {
+		return r, interrupted(ctx, err)
+	}
+	err = h.inTurn(ctx, turnName{text: key, list: true}, true, func(_ *attachment, pass func()) error {
+		err := h.await(ctx, keyOf(key), pop)
+		if err == nil {
+			pass()
+		}
+		return err
+	})
+	return r, err
 }

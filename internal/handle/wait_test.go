@@ -10,12 +10,12 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/handle"
-	"github.com/shdict/shdict/internal/watch"
 )
 
 // zone is a private dictionary that has to pass Check when the test ends.
@@ -129,7 +129,7 @@ func TestManyWaitersShareFewThreads(t *testing.T) {
 		must(t, err)
 	}
 	wg.Wait()
-	if more := threads.Count() - before; more > 2*(watch.Futexes+runtime.GOMAXPROCS(0)) {
+	if more := threads.Count() - before; more > 2*(1+runtime.GOMAXPROCS(0)) {
 		t.Errorf("%d waiters took %d more threads", n, more)
 	}
 }
@@ -181,5 +181,76 @@ func TestGoroutinesThatMissTogetherLoadOnce(t *testing.T) {
 	wg.Wait()
 	if left, _ := z.TTL("k"); loads.Load() != 1 || left != time.Hour || z.h.Turns() != 0 {
 		t.Errorf("%d loads, a TTL of %v, and %d names left", loads.Load(), left, z.h.Turns())
+	}
+}
+
+func TestWritesToOtherKeysSeldomWakeAWaiter(t *testing.T) {
+	z := newZone(t, dict.Config{Size: 1 << 20})
+	const waiters, writes = 1000, 2000
+	for i := range waiters {
+		go func() { _, _ = z.BLPop(t.Context(), name("idle", i)) }()
+	}
+	for i := range writes {
+		for z.h.Waiters() < waiters {
+			runtime.Gosched()
+		}
+		z.set(t, name("k", i), 8)
+	}
+	if n := z.h.WakeUps(); n > writes/20 {
+		t.Errorf("%d of %d writes woke somebody", n, writes)
+	}
+}
+
+func TestAPushWakesOneOfManyConsumers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		z, got := newZone(t, dict.Config{Size: 64 << 10}), make(chan float64, 100)
+		for range cap(got) {
+			go func() {
+				v, _ := z.BLPop(t.Context(), "jobs")
+				got <- v.Number()
+			}()
+		}
+		for i := range cap(got) {
+			if synctest.Wait(); z.h.Waiters() != 1 || len(got) != 0 {
+				t.Fatalf("%d consumers watch the list, and %d have returned", z.h.Waiters(), len(got))
+			}
+			_, err := z.RPush("jobs", dict.Number(float64(i)))
+			if must(t, err); <-got != float64(i) {
+				t.Fatalf("element %d went astray", i)
+			}
+		}
+	})
+}
+
+func TestAPrivateDictionaryFollowsSynctest(t *testing.T) {
+	outside := newZone(t, dict.Config{Size: 8 << 10})
+	for i := range 3 {
+		synctest.Test(t, func(t *testing.T) {
+			z, start := outside, time.Now()
+			if i == 0 {
+				z = newZone(t, dict.Config{Size: 8 << 10})
+			}
+			must(t, z.SafeSet("k", dict.Number(1), dict.TTL(time.Hour)))
+			time.Sleep(time.Minute)
+			if left, _ := z.TTL("k"); left != 59*time.Minute || !z.Now().Equal(time.Now()) {
+				t.Errorf("%v left, at %v", left, z.Now())
+			}
+			if _, err := z.Wait(t.Context(), "k", dict.Number(1)); !errors.Is(err, dict.ErrNotFound) || time.Since(start).Round(time.Second) != time.Hour {
+				t.Errorf("got %v after %v", err, time.Since(start))
+			}
+
+			ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+			defer cancel()
+			held, unlock, err := z.Lead(ctx, "name")
+			must(t, err)
+			go func() { _, _ = z.BLPop(ctx, "q") }()
+			go func() { _, _ = z.Lock(ctx, "name") }()
+			if _, err := z.BLPop(ctx, "q"); !errors.Is(err, context.DeadlineExceeded) {
+				t.Errorf("got %v", err)
+			}
+			<-held.Done()
+			synctest.Wait()
+			unlock()
+		})
 	}
 }

@@ -25,7 +25,7 @@ var faultTexts = [...]string{
 	BadTree:     "a tree is not a red-black tree",
 	BadPage:     "the page table contradicts itself",
 	BadChunk:    "a chunk's header is damaged",
-	BadQueue:     "a linked list does not close",
+	BadQueue:    "a linked list does not close",
 	OutsidePool: "freed a chunk outside the pool",
 	WrongChunk:  "freed an offset that is not the start of a chunk",
 	FreedTwice:  "freed a chunk that is already free",

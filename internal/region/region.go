@@ -162,3 +162,10 @@ func Begins(p *byte, s string) bool {
 
 // Same reports whether a and b begin at the same address.
 func Same(a, b string) bool { return unsafe.StringData(a) == unsafe.StringData(b) }
+
+// PrefetchWord is Prefetch for one word, at any ref.
+func (r Region) PrefetchWord(ref Ref) {
+	if r.Has(ref) {
+		atomic.LoadUint32(Unchecked[uint32](r, ref))
+	}
+}

@@ -53,3 +53,6 @@ func Spin(ns int64) {
 
 // Alloc returns n bytes of the Go heap that are not cleared. The caller must not be pinned.
 func Alloc(n int) []byte { return unsafe.Slice((*byte)(mallocgc(uintptr(n), nil, false)), n) }
+
+// AllBits is the futex bit set that matches any other.
+const AllBits = 1<<32 - 1

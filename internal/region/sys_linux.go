@@ -1,6 +1,7 @@
 package region
 
 import (
+	"math"
 	"time"
 	"unsafe"
 
@@ -27,10 +28,7 @@ func thisCPU() uintptr {
 // returning: EAGAIN, EINTR, a time-out and a wake-up meant for another all
 // leave the caller to look at the word again. Only the kernel reads p, so it
 // may be unmapped by now (EFAULT), and the caller need not be pinned.
-func Wait(p *uint32, val uint32, d time.Duration) {
-	until, cpu := unix.NsecToTimespec(nanotime()+int64(d)), thisCPU()
-	_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWaitBitset, uintptr(val), uintptr(unsafe.Pointer(&until)), 0, cpu)
-}
+func Wait(p *uint32, val uint32, d time.Duration) { WaitBits(p, val, uint32(thisCPU()), d) }
 
 // WaitShort is Wait for a fraction of a millisecond. It keeps the goroutine's P: in
 // a busy process, getting one back would take far longer than the wait.
@@ -80,3 +78,12 @@ func MapOver(mem []byte, fd int, offset int64) error {
 		unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_FIXED)
 	return err
 }
+
+// WaitBits is Wait for a sleeper that only a WakeAll with one of these bits wakes.
+func WaitBits(p *uint32, val, bits uint32, d time.Duration) {
+	until := unix.NsecToTimespec(nanotime() + int64(d))
+	_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(p)), futexWaitBitset, uintptr(val), uintptr(unsafe.Pointer(&until)), 0, uintptr(bits))
+}
+
+// WakeAll wakes all who sleep on p with one of these bits.
+func WakeAll(p *uint32, bits uint32) { wake(p, math.MaxInt32, uintptr(bits)) }

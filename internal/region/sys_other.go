@@ -24,3 +24,9 @@ func WakeOne(*uint32) {}
 
 // AllowPreempt lets the scheduler run another goroutine.
 func AllowPreempt() { runtime.Gosched() }
+
+// WaitBits is Wait.
+func WaitBits(p *uint32, val, _ uint32, d time.Duration) { Wait(p, val, d) }
+
+// WakeAll has nobody to wake.
+func WakeAll(*uint32, uint32) {}

@@ -37,7 +37,7 @@ func (f *file) setClock() (unlock func(), err error) {
 		return nil, err
 	}
 	if boot := bootID(); boot != 0 && boot != atomic.LoadUint64(&c.boot) {
-		if err := f.await(byteAt(clockByte)); err != nil {
+		if err := f.awaitLock(byteAt(clockByte)); err != nil {
 			return nil, err
 		}
 		unlock = func() { f.unlock(byteAt(clockByte)) }
@@ -46,7 +46,7 @@ func (f *file) setClock() (unlock func(), err error) {
 			atomic.StoreUint64(&c.boot, boot)
 		}
 	}
-	f.origin = atomic.LoadInt64(&c.monotonic) + ahead
+	f.origin, f.born = atomic.LoadInt64(&c.monotonic)+ahead, c.wall
 	return unlock, nil
 }
 
@@ -56,3 +56,6 @@ func (f *file) now() int64 {
 	}
 	return (region.Nanotime() - f.origin) / 1e6
 }
+
+// time returns the wall-clock time of the zone's creation, plus the monotonic time since.
+func (f *file) time() time.Time { return time.Unix(0, f.born+region.Nanotime()-f.origin) }

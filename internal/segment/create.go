@@ -68,7 +68,7 @@ func build(p Place, mode fs.FileMode, l Layout, format func(*View) error) (*file
 		d.Close()
 		return nil, err
 	}
-	f, err := attach(d.handle)
+	f, err := p.attachTo(d.handle)
 	if err != nil {
 		return nil, err
 	}
@@ -91,7 +91,7 @@ func build(p Place, mode fs.FileMode, l Layout, format func(*View) error) (*file
 func (h handle) writeHeader(l Layout) (err error) {
 	head := region.Make(HeaderSize)
 	header := region.Cast[Header](head)
-	header.init()
+	header.init(l)
 	header.prepare(0, l)
 	if header.clock, err = newClock(); err != nil {
 		return err

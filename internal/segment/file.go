@@ -10,6 +10,7 @@ import (
 	"os"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/edsrzf/mmap-go"
 	"golang.org/x/sys/unix"
@@ -92,6 +93,8 @@ type file struct {
 	header  *Header
 	self    lock.ID
 	origin  int64 // the zone's time zero, on this process's monotonic clock
+	born    int64 // the same in Unix ns
+	timeout time.Duration
 
 	hostClock *atomic.Int64 // Host.Clock
 
@@ -99,9 +102,9 @@ type file struct {
 	held  []span // the extents that views have mapped
 }
 
-// attach takes over h, also if it fails.
-func attach(h handle) (f *file, err error) {
-	f = &file{handle: h, users: 1}
+// attachTo takes over h, also if it fails.
+func (p Place) attachTo(h handle) (f *file, err error) {
+	f = &file{handle: h, users: 1, timeout: p.Timeout, hostClock: p.Host.Clock}
 	if _, err = h.readHeader(); err == nil {
 		f.mapping, err = mmap.MapRegion(h.File, HeaderSize, mmap.RDWR, 0, 0)
 	}
@@ -132,10 +135,17 @@ func (f *file) join() error {
 		if id == 0 || id >= removed {
 			continue
 		}
-		if ok, err := f.try(unix.F_WRLCK, byteAt(idBytes+int64(id))); ok || err != nil {
+		// The pid comes first: an ID without one is that of the first release.
+		pid := byteAt(pidSpan(id).from + int64(os.Getpid()))
+		ok, err := f.try(unix.F_WRLCK, pid)
+		if ok {
+			ok, err = f.try(unix.F_WRLCK, byteAt(idBytes+int64(id)))
+		}
+		if ok || err != nil {
 			f.self = id
 			return err
 		}
+		f.unlock(pid)
 	}
 	return errForeignLock
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -36,11 +37,7 @@ func (p Place) attach() (*file, error) {
 	if err != nil {
 		return nil, err
 	}
-	f, err := attach(h)
-	if err == nil {
-		f.hostClock = p.Host.Clock
-	}
-	return f, err
+	return p.attachTo(h)
 }
 
 // Next implements Source.
@@ -70,6 +67,9 @@ func (s *Follower) Next(current *View) (*View, error) {
 	}
 }
 
+// Timeout implements Source.
+func (s *Follower) Timeout() time.Duration { return s.place.Timeout }
+
 // Close implements Source.
 func (s *Follower) Close() {
 	s.mu.Lock()
@@ -88,7 +88,7 @@ func (s *Follower) Poll() bool {
 	defer s.mu.Unlock()
 	if s.file != nil && s.file.unlinked() {
 		if gate := atomic.LoadUint64(&s.file.header.Gate); freezer(gate) == 0 {
-			atomic.CompareAndSwapUint64(&s.file.header.Gate, gate, gate|uint64(nobody))
+			s.file.setGate(gate, gate|uint64(nobody))
 		}
 	}
 	return !s.closed
@@ -105,7 +105,7 @@ func (f *file) passGate() (uint64, error) {
 		case id == removed:
 			return 0, ErrRemoved
 		case f.Alive(id):
-			return 0, ErrPaused
+			return 0, f.pausedBy(id)
 		case f.unlinked():
 			return 0, ErrRemoved
 		}
@@ -119,6 +119,7 @@ func (f *file) view(current *View) (*View, error) {
 	if err != nil {
 		return nil, err
 	}
+	f.syncVersion()
 	if current != nil && current.Header == f.header && current.Gate == gate {
 		f.tidy()
 		return current, nil

@@ -38,12 +38,10 @@ var (
 // ErrMastered is published by package shm.
 var ErrMastered = errors.New("a running master owns the zone")
 
-// ErrPaused says that another process has the zone frozen: try again shortly.
-var ErrPaused = errors.New("zone is paused")
-
 const (
-	// Version is the format's version.
-	Version = 1
+	// Version is the newest format. It is format 1 with one more LRU mode, and only zones
+	// of that mode have it.
+	Version = 2
 	// HeaderSize is also the alignment of extents: the largest kernel page.
 	HeaderSize = 64 << 10
 
@@ -73,11 +71,16 @@ type Header struct {
 	clock       clockOrigin
 	_           [32]byte
 
-	Watch watch.Words
+	watch watch.Words
 	Reads readcount.Lines
+	// Everything from here on is zero in a zone that only the first release has used.
+	watchExtension watch.Extension
 }
 
-// identity never changes. Magic and version keep their place in every format.
+// WatchTable returns a handle on the header's tables of waiters and loads.
+func (h *Header) WatchTable() watch.Table { return watch.Over(&h.watch, &h.watchExtension) }
+
+// identity never changes, but for the version. Magic and version keep their place in every format.
 type identity struct {
 	magic   [8]byte
 	version uint32
@@ -97,8 +100,8 @@ type clockOrigin struct {
 type Layout struct {
 	Size           int64 // as declared
 	Shards         uint32
-	LazyLRU        uint32
-	Offset, Length int64 // of the extent
+	LRU            uint32 // 0 exact, 1 lazy, 2 s3fifo
+	Offset, Length int64  // of the extent
 	generation     uint32
 	_              uint32
 	sum            uint64
@@ -116,6 +119,12 @@ func generation(gate uint64) uint32 { return uint32(gate >> 32) }
 func freezer(gate uint64) lock.ID   { return lock.ID(gate) }
 func openGate(gen uint32) uint64    { return uint64(gen) << 32 }
 
+// Frozen reports whether gate is the gate open, closed by a resize or by a removal that
+// has yet to happen. The extent is then still the zone's, and nobody changes it.
+func Frozen(gate, open uint64) bool {
+	return generation(gate) == generation(open) && freezer(gate) != 0 && freezer(gate) < removed
+}
+
 func checksum(fields ...uint64) uint64 {
 	b := make([]byte, 0, 64)
 	for _, f := range fields {
@@ -125,20 +134,27 @@ func checksum(fields ...uint64) uint64 {
 }
 
 func (l *Layout) checksum() uint64 {
-	return checksum(uint64(l.Size), uint64(l.Shards), uint64(l.LazyLRU), uint64(l.Offset), uint64(l.Length), uint64(l.generation))
+	return checksum(uint64(l.Size), uint64(l.Shards), uint64(l.LRU), uint64(l.Offset), uint64(l.Length), uint64(l.generation))
 }
 
+// identitySum leaves the version out but for its first value, so that a resize can change
+// the version with one store.
+func identitySum(seed uint64) uint64 { return checksum(1, seed) }
+
+// version returns the oldest format that can hold l.
+func (l *Layout) version() uint32 { return max(l.LRU, 1) }
+
 // init fills in a zeroed header.
-func (h *Header) init() {
+func (h *Header) init(l Layout) {
 	var seed [8]byte
 	rand.Read(seed[:])
-	h.identity = identity{version: Version}
+	h.identity = identity{version: l.version()}
 	copy(h.magic[:], magic)
 	h.SetSeed(binary.LittleEndian.Uint64(seed[:]))
 }
 
 // SetSeed replaces the random seed of a zone that has no name and no entries yet.
-func (h *Header) SetSeed(seed uint64) { h.Seed, h.sum = seed, checksum(Version, seed) }
+func (h *Header) SetSeed(seed uint64) { h.Seed, h.sum = seed, identitySum(seed) }
 
 // prepare stores l as the layout of a generation that is not yet in force.
 func (h *Header) prepare(gen uint32, l Layout) {
@@ -174,7 +190,7 @@ func parseHeader(head []byte) (*Header, error) {
 	switch {
 	case h.version > Version:
 		return nil, fmt.Errorf("%w: the zone has format version %d, newer than this program's %d (upgrade the program)", errors.ErrUnsupported, h.version, Version)
-	case h.version == 0 || h.sum != checksum(uint64(h.version), h.Seed):
+	case h.version == 0 || h.sum != identitySum(h.Seed):
 		return nil, fmt.Errorf("%w: the header fails its checksum", ErrCorrupt)
 	}
 	return h, nil

@@ -3,6 +3,8 @@
 package segment
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"io/fs"
 	"os"
@@ -12,19 +14,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// freeze shuts the gate in f's name, and returns it. It reopens by itself if f
+// freeze closes the gate in f's name, and returns it. It reopens by itself if f
 // goes away.
-func (f *file) freeze() (uint64, error) {
-	for {
-		switch gate, err := f.passGate(); {
-		case errors.Is(err, ErrPaused):
-			time.Sleep(time.Millisecond)
-		case err != nil:
-			return 0, err
-		case atomic.CompareAndSwapUint64(&f.header.Gate, gate, gate|uint64(f.self)):
-			return gate | uint64(f.self), nil
+func (f *file) freeze() (closed uint64, err error) {
+	err = Await(context.Background(), f.timeout, func() error {
+		gate, err := f.passGate()
+		if closed = gate | uint64(f.self); err == nil && !atomic.CompareAndSwapUint64(&f.header.Gate, gate, closed) {
+			return ErrPaused
 		}
-	}
+		return err
+	})
+	return closed, err
 }
 
 // Remove deletes the zone at p. The gate is shut before the name goes, so no
@@ -34,7 +34,7 @@ func Remove(p Place) error {
 	if err != nil {
 		return err
 	}
-	if err := h.excludeMasters(); err != nil {
+	if err := h.excludeMasters(p.Timeout); err != nil {
 		h.Close()
 		return err
 	}
@@ -42,7 +42,7 @@ func Remove(p Place) error {
 		defer h.Close()
 		return os.Remove(p.Path) // nobody can attach; those who did will Poll
 	}
-	f, err := attach(h)
+	f, err := p.attachTo(h)
 	if err != nil {
 		return err
 	}
@@ -55,26 +55,25 @@ func Remove(p Place) error {
 		err = os.Remove(p.Path)
 	}
 	if err == nil { // the count of links would not tell, if there is another
-		atomic.StoreUint64(&f.header.Gate, openGate(generation(gate))|uint64(removed))
+		f.setGate(gate, openGate(generation(gate))|uint64(removed))
 	}
 	return err
 }
 
 // excludeMasters takes the lock that also makes removers take turns, so that
 // none deletes a successor of the file that it opened.
-func (h handle) excludeMasters() error {
-	for {
-		if ok, err := h.try(unix.F_WRLCK, byteAt(MasterByte)); err != nil {
+func (h handle) excludeMasters(timeout time.Duration) error {
+	if err := Await(context.Background(), timeout, func() error {
+		if ok, err := h.try(unix.F_WRLCK, byteAt(MasterByte)); ok || err != nil {
 			return err
-		} else if ok {
-			break
 		}
-		if mastered, err := h.mastered(); err != nil {
-			return err
-		} else if mastered {
+		mastered, err := h.mastered()
+		if mastered {
 			return ErrMastered
 		}
-		time.Sleep(time.Millisecond)
+		return cmp.Or(err, ErrPaused)
+	}); err != nil {
+		return err
 	}
 	if !IsAt(h.File, h.Name()) {
 		return &fs.PathError{Op: "remove", Path: h.Name(), Err: unix.ENOENT}

@@ -8,8 +8,6 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/shdict/shdict/lock"
 )
 
 // span is the bytes [from, to) of a file.
@@ -60,12 +58,6 @@ func (h handle) try(kind int16, s span) (bool, error) {
 	return err == nil, os.NewSyscallError("fcntl", err)
 }
 
-// await waits for a write lock.
-func (h handle) await(s span) error {
-	_, err := h.fcntl(unix.F_OFD_SETLKW, unix.F_WRLCK, s)
-	return os.NewSyscallError("fcntl", err)
-}
-
 // unlock can fail only on a closed handle, which has no locks.
 func (h handle) unlock(s span) { _, _ = h.fcntl(unix.F_OFD_SETLK, unix.F_UNLCK, s) }
 
@@ -107,20 +99,3 @@ func (h handle) mastered() (bool, error) {
 	}
 	return err == nil && lk.Type == unix.F_RDLCK, err
 }
-
-// Alive implements Peers.
-func (f *file) Alive(id lock.ID) bool {
-	if id == f.self {
-		return true
-	}
-	kind, _, err := f.holder(byteAt(idBytes + int64(id)))
-	return err != nil || kind == unix.F_WRLCK
-}
-
-// TryLock implements Peers.
-func (f *file) TryLock(name uint64) (bool, error) { return f.try(unix.F_WRLCK, nameByte(name)) }
-
-// Unlock implements Peers.
-func (f *file) Unlock(name uint64) { f.unlock(nameByte(name)) }
-
-func nameByte(name uint64) span { return byteAt(nameBytes + int64(name>>3)) }

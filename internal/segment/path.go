@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"time"
 )
 
 // Prefix begins the name of every zone's file.
@@ -24,6 +25,8 @@ const (
 
 	// idBytes plus its ID is locked by each attachment.
 	idBytes int64 = 1 << 60
+	// pidBytes is where each attachment records its pid: see pidSpan.
+	pidBytes int64 = 1<<60 + 1<<59
 	// nameBytes plus 61 bits of its hash is a named lock.
 	nameBytes int64 = 1 << 61
 )
@@ -34,6 +37,8 @@ type Place struct {
 	// Owner is a user to trust besides root and the caller, or -1.
 	Owner int
 	Host  Host
+	// Timeout bounds each wait for another process. Zero is no bound.
+	Timeout time.Duration
 }
 
 // Dir returns dir, else $SHDICT_DIR, else /dev/shm.

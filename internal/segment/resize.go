@@ -3,23 +3,26 @@
 package segment
 
 import (
-	"errors"
-	"sync/atomic"
+	"cmp"
+	"context"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
+// shardTimeout is how long a resize waits for a shard, unless it is given a time-out.
+const shardTimeout = 5 * time.Second
+
 // Resize gives the zone at p a new extent of layout l. It formats the extent,
-// freezes the zone, calls migrate, and commits with one store to the gate. An
+// closes the gate, moves the contents, and commits with one store to the gate. An
 // error or a kill before that store leaves the zone as it was.
-func Resize(p Place, l Layout, format func(*View) error, migrate func(from, to *View) error) error {
+func Resize(p Place, l Layout, m Mover) error {
 	f, err := p.attach()
 	if err != nil {
 		return err
 	}
 	defer f.release()
-	if err := f.await(byteAt(resizeByte)); err != nil {
+	if err := f.awaitLock(byteAt(resizeByte)); err != nil {
 		return err
 	}
 	defer f.tidy()
@@ -43,32 +46,47 @@ func Resize(p Place, l Layout, format func(*View) error, migrate func(from, to *
 		return err
 	}
 	defer to.Release()
-	if err := format(to); err != nil {
+	if err := m.Format(to); err != nil {
 		return err
 	}
 	// Others must be able to lock it from the moment of the commit.
 	if _, err := f.try(unix.F_RDLCK, l.extent()); err != nil {
 		return err
 	}
-	from, err := f.mapGeneration(frozen)
-	for errors.Is(err, ErrPaused) {
-		time.Sleep(time.Millisecond)
-		from, err = f.mapGeneration(frozen)
-	}
-	if err != nil {
+	var from *View
+	if err := Await(context.Background(), f.timeout, func() (err error) {
+		from, err = f.mapGeneration(openGate(cur.generation))
+		return err
+	}); err != nil {
 		return err
 	}
 	defer from.Release()
 
+	// A stopped holder is met here, before the closed gate could spread its stall to
+	// every shard. A gate that a dead process left closed is reopened first.
+	from.Timeout = cmp.Or(f.timeout, shardTimeout)
+	if err := Await(context.Background(), f.timeout, func() error {
+		if _, err := f.passGate(); err != nil {
+			return err
+		}
+		return m.Probe(from)
+	}); err != nil {
+		return err
+	}
+	from.Gate = frozen
 	if _, err := f.freeze(); err != nil {
 		return err
 	}
 	next := cur.generation
-	if err = migrate(from, to); err == nil {
+	defer f.syncVersion()
+	if err = f.raiseVersion(cur, l); err == nil {
+		err = m.Move(from, to)
+	}
+	if err == nil {
 		next++
 		f.header.prepare(next, l)
 	}
-	if !atomic.CompareAndSwapUint64(&f.header.Gate, frozen, openGate(next)) {
+	if !f.setGate(frozen, openGate(next)) {
 		return ErrGate // others may have written meanwhile
 	}
 	return err
@@ -78,7 +96,7 @@ func Resize(p Place, l Layout, format func(*View) error, migrate func(from, to *
 // offset.
 func (f *file) place(cur Layout, length int64) (offset int64, err error) {
 	length = alignUp(length, HeaderSize)
-	for {
+	err = Await(context.Background(), f.timeout, func() (err error) {
 		f.unused(cur, func(part span) {
 			if offset == 0 && part.to-part.from >= length {
 				offset, err = part.from, f.discard(part)
@@ -89,12 +107,13 @@ func (f *file) place(cur Layout, length int64) (offset int64, err error) {
 			}
 		})
 		if offset != 0 {
-			return offset, err
+			return err
 		}
 		// Someone who is tidying has the end of the file, unless the gate is damaged.
 		if _, err := f.header.layout(cur.generation); err != nil {
-			return 0, err
+			return ErrGate
 		}
-		time.Sleep(time.Millisecond)
-	}
+		return ErrPaused
+	})
+	return offset, err
 }

@@ -34,7 +34,7 @@ func Inspect(Place) (Layout, bool, error) { return Layout{}, false, errPlatform 
 func Remove(Place) error { return errPlatform }
 
 // Resize is unsupported.
-func Resize(Place, Layout, func(*View) error, func(from, to *View) error) error { return errPlatform }
+func Resize(Place, Layout, Mover) error { return errPlatform }
 
 // UID has no owner to report.
 func UID(fs.FileInfo) int { return -1 }

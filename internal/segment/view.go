@@ -2,7 +2,9 @@ package segment
 
 import (
 	"fmt"
+	"os"
 	"runtime"
+	"time"
 
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/lock"
@@ -18,6 +20,12 @@ type View struct {
 	Peers  Peers
 	// Now returns the zone's time in milliseconds.
 	Now func() int64
+	// Time returns the same time, finer and as a date.
+	Time func() time.Time
+	// Timeout bounds each wait for another process. Zero is no bound.
+	Timeout time.Duration
+	// Private says that no other process has the zone.
+	Private bool
 	// Release unmaps the view. Nothing may touch Header or Mem afterwards.
 	Release func()
 }
@@ -27,12 +35,18 @@ type View struct {
 type Peers interface {
 	// Alive reports whether an attachment still exists. In doubt, it does.
 	Alive(lock.ID) bool
+	// PID returns the pid of an attachment, as its own namespace numbers it, or 0 if
+	// it is gone or of the first release.
+	PID(lock.ID) int
 	// Count returns the number of attachments.
 	Count() int
 	// TryLock takes a named lock, unless another attachment has it. The lock
 	// ends with Unlock or with the attachment.
 	TryLock(name uint64) (bool, error)
 	Unlock(name uint64)
+	// Holder reports whether another attachment has a named lock. The locks of one
+	// attachment have one tag, which is 0 for those of the first release.
+	Holder(name uint64) (tag uint16, held bool)
 }
 
 // Source yields the successive views of a zone. The caller makes one call of
@@ -41,22 +55,29 @@ type Source interface {
 	// Next returns the view to use now: current, which may be nil, if that is
 	// still good. With any error but ErrPaused, current is good no more.
 	Next(current *View) (*View, error)
+	// Timeout bounds the wait while Next fails with ErrPaused. Zero is no bound.
+	Timeout() time.Duration
 	Close()
 }
 
 // Private returns a view of a new zone on the Go heap.
 func Private(l Layout) *View {
-	start := region.Nanotime()
+	// Package time's clock is the one that testing/synctest replaces. That starts in the
+	// year 2000, so time zero lies well before it.
+	const century = 100 * 365 * 24 * 3600 * 1000
+	start := time.Now()
 	v := &View{
 		Layout:  l,
 		Self:    1,
 		Peers:   alone{},
-		Now:     func() int64 { return (region.Nanotime() - start) / 1e6 },
+		Now:     func() int64 { return century + time.Since(start).Milliseconds() },
+		Time:    func() time.Time { return start.Add(time.Since(start)).Round(0) },
+		Private: true,
 		Release: func() {},
 	}
 	v.Header = region.Cast[Header](region.Private(v, region.SizeOf[Header]()))
 	v.Mem = region.Private(v, int(l.Length))
-	v.Header.init()
+	v.Header.init(l)
 	return v
 }
 
@@ -76,13 +97,28 @@ func (f Fixed) Next(current *View) (*View, error) {
 // ErrGate says that the gate has changed when nobody may change it.
 var ErrGate = fmt.Errorf("%w: the header's gate has changed", ErrCorrupt)
 
+// Timeout is 0, as nothing pauses the view.
+func (Fixed) Timeout() time.Duration { return 0 }
+
 // Close does nothing.
 func (Fixed) Close() {}
 
 // alone is the Peers of a zone that has one attachment.
 type alone struct{}
 
-func (alone) Alive(lock.ID) bool           { return false }
+func (alone) Alive(id lock.ID) bool        { return id == 1 }
+func (alone) PID(lock.ID) int              { return os.Getpid() }
+func (alone) Holder(uint64) (uint16, bool) { return 0, false }
 func (alone) Count() int                   { return 1 }
 func (alone) TryLock(uint64) (bool, error) { return true, nil }
 func (alone) Unlock(uint64)                {}
+
+// Mover is the part of a resize that knows what an extent holds.
+type Mover interface {
+	// Format lays out empty shards in a zeroed extent.
+	Format(*View) error
+	// Probe takes and releases every lock, while the gate is still open.
+	Probe(*View) error
+	// Move copies the contents, while the gate is closed.
+	Move(from, to *View) error
+}

@@ -78,6 +78,28 @@ func (b *Batch) add(g *guard, at ref, withValue bool) bool {
 	return true
 }
 
+// addEntry is add, with all that Row reports.
+func (b *Batch) addEntry(g *guard, at ref, withValue bool) bool {
+	if !b.add(g, at, withValue) {
+		return false
+	}
+	e, r := g.entry(at), &b.rows[len(b.rows)-1]
+	r.flags, r.ttl = e.flags, g.left(e.expiry)
+	b.now, b.readAt = g.env.Now, int64(g.clock&never)
+	if e.meta()&isList != 0 {
+		r.length = g.list(at).elements.word
+	}
+	return true
+}
+
+// renew is Reset between two batches of a pass. It grows b if one entry was too large for it.
+func (b *Batch) renew() {
+	if b.Len() == 0 {
+		b.grow()
+	}
+	b.Reset()
+}
+
 // grow makes the room that add last lacked, if any.
 func (b *Batch) grow() {
 	if b.shortOfRows {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -242,4 +243,70 @@ func TestLockFreeReadsAreNeverTorn(t *testing.T) {
 			t.Fatalf("flags %d with %d bytes %.20q: %v", it.Flags, len(it.Bytes()), it.Bytes(), err)
 		}
 	}
+}
+
+func TestRowsByWarmthYieldEachLastingKeyOnceUnderChurn(t *testing.T) {
+	inAllModes(t, 1<<20, func(t *testing.T, c dict.Config) {
+		z := newZone(t, c)
+		const lasting = 5000
+		for i := range lasting {
+			z.set(t, name("p", i), 8, dict.TTL(time.Hour))
+		}
+		churn(t, func(r *rand.Rand) error {
+			_, _ = z.Get(name("p", r.IntN(lasting)))
+			_, err := z.Set(name("p", r.IntN(lasting)), dict.String(text(0, r.IntN(40))), dict.Keep())
+			if r.IntN(1000) == 0 {
+				_, err = z.GetKeys(4000) // takes the shard's cursor
+			}
+			return err
+		})
+		for range 5 {
+			met := map[string]bool{}
+			for row, err := range (*handle.Handle)(z.Dict).RowsByWarmth() {
+				if must(t, err); met[row.Key] || row.TTL != time.Hour {
+					t.Fatalf("%+v, again: %v", row, met[row.Key])
+				}
+				met[strings.Clone(row.Key)] = true
+			}
+			if len(met) != lasting {
+				t.Fatalf("%d of %d keys", len(met), lasting)
+			}
+		}
+	})
+}
+
+func TestGetManyReadsAsGetDoes(t *testing.T) {
+	inAllModes(t, 256<<10, func(t *testing.T, c dict.Config) {
+		z := newZone(t, c)
+		var keys []string
+		for i := range 100 {
+			keys = append(keys, name("k", i%90))
+			switch i % 5 {
+			case 0:
+				z.set(t, keys[i], i*i%5000, dict.Flags(uint32(i)))
+			case 1:
+				must(t, z.SafeSet(keys[i], dict.Number(float64(i))))
+			case 2:
+				z.set(t, keys[i], i, dict.TTL(time.Duration(i)*time.Second))
+			}
+		}
+		z.advance(50 * time.Second)
+		items := make([]dict.Item, len(keys))
+		for _, buf := range [][]byte{nil, append(make([]byte, 0, 700), "kept"...), make([]byte, 0, 1<<20)} {
+			all := string(buf)
+			buf, err := z.GetMany(keys, items, buf)
+			must(t, err)
+			for i, key := range keys {
+				want, _ := z.Get(key)
+				if !items[i].Equal(want.Value) || items[i].Flags != want.Flags {
+					t.Fatalf("item %d is %.20v, want %.20v", i, items[i], want)
+				} else if want.Kind() == dict.KindString {
+					all += want.String()
+				}
+			}
+			if string(buf) != all {
+				t.Errorf("the buffer has %d bytes, want %d", len(buf), len(all))
+			}
+		}
+	})
 }

@@ -54,13 +54,9 @@ func (g *guard) yieldAnd(fn func()) bool {
 	if g.r.Failed() {
 		return false // leave reports it
 	}
-	a := readOnly
-	if g.writing {
-		a = writes
-	}
 	g.unlock(true)
 	fn()
-	return g.lock(a)
+	return g.lock(g.access)
 }
 
 // yieldIfDue yields if the work is over budget, and reports whether the caller may go on.

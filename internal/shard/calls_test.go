@@ -1,6 +1,7 @@
 package shard_test
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -11,18 +12,18 @@ import (
 
 // call is one call of a method, for the model, crash and damage tests alike.
 type call struct {
-	method     string
-	key        string
-	value, old dict.Value
-	ttl        time.Duration
-	flags      uint32
-	pin, init  bool
-	n, m       int
+	method          string
+	key             string
+	value, old      dict.Value
+	ttl             time.Duration
+	flags           uint32
+	pin, init, keep bool
+	n, m            int
 }
 
 func (c call) String() string {
-	return fmt.Sprintf("%s(%.12q[%d], %.12q[%d], ttl=%v pin=%v init=%v n=%d,%d)",
-		c.method, c.key, len(c.key), c.value, len(c.value.String()), c.ttl, c.pin, c.init, c.n, c.m)
+	return fmt.Sprintf("%s(%.12q[%d], %.12q[%d], ttl=%v pin=%v init=%v keep=%v n=%d,%d)",
+		c.method, c.key, len(c.key), c.value, len(c.value.String()), c.ttl, c.pin, c.init, c.keep, c.n, c.m)
 }
 
 // methods has each in proportion to how often it is drawn.
@@ -36,8 +37,21 @@ var methods = slices.Concat(
 	[]string{"GetKeys", "Scan", "FlushExpired", "FlushAll"},
 )
 
+// variants are the methods that half of the draws of another become.
+var variants = map[string]string{"Expire": "Touch", "Delete": "GetAndDelete", "Scan": "DeletePrefix", "GetInto": "GetMany"}
+
 // draw returns a call whose sizes suit a shard of that many bytes.
 func draw(r *rand.Rand, shardSize int64) call {
+	c := drawBasic(r, shardSize)
+	if v, ok := variants[c.method]; ok && c.init {
+		c.method = v
+	}
+	c.keep = r.IntN(4) == 0
+	return c
+}
+
+// drawBasic is draw without variants. The fuzzer's corpus depends on what it draws.
+func drawBasic(r *rand.Rand, shardSize int64) call {
 	size := func() int {
 		switch limit := int(shardSize); r.IntN(40) {
 		case 0:
@@ -90,9 +104,16 @@ type result struct {
 	err      error
 }
 
-func (c call) options(withFlags bool) []dict.Option {
-	opts := []dict.Option{dict.TTL(c.ttl)}
-	if withFlags {
+func (c call) options(isStore bool) []dict.Option {
+	var opts []dict.Option
+	keep := c.keep && isStore
+	if keep {
+		opts = append(opts, dict.Keep())
+	}
+	if !keep || c.ttl != 0 {
+		opts = append(opts, dict.TTL(c.ttl))
+	}
+	if isStore && (!keep || c.flags != 0) {
 		opts = append(opts, dict.Flags(c.flags))
 	}
 	if c.pin {
@@ -113,6 +134,16 @@ func (c call) run(z zone) (r result) {
 		return item(z.Get(c.key))
 	case "GetInto":
 		return item(z.GetInto(c.key, make([]byte, 0, 16)))
+	case "GetAndDelete":
+		return item(z.GetAndDelete(c.key))
+	case "GetMany":
+		var items [1]dict.Item
+		_, err := z.GetMany([]string{c.key}, items[:], make([]byte, 3, 16))
+		return item(items[0], cmp.Or(err, map[dict.Kind]error{dict.KindNil: dict.ErrNotFound, dict.KindList: dict.ErrIsList}[items[0].Kind()]))
+	case "Touch":
+		r.err = z.Touch(c.key, c.ttl)
+	case "DeletePrefix":
+		return count(z.DeletePrefix("k2"))
 	case "GetStale":
 		return item(z.GetStale(c.key))
 	case "Set":

@@ -1,6 +1,8 @@
 package shard
 
 import (
+	"slices"
+
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/slab"
 )
@@ -89,6 +91,9 @@ func (c *checker) chunk(at ref, bound expiry) bool {
 	class, _ := c.pool.ClassOf(at)
 	if !c.linked(at) {
 		return false
+	}
+	if c.onProbation(at) && !m.isEntry() {
+		return c.fail("a chunk that is no entry is on probation", at)
 	}
 	if m.role() == roleOverflow {
 		return m&^pinned == roleOverflow && class == c.overflowClass || c.fail("an overflow chunk's header or size is wrong", at)
@@ -207,25 +212,38 @@ func (c *checker) totals() bool {
 
 func (c *checker) lru() bool {
 	var (
-		pinnedEntries uint32
-		cursors       = c.root.cursors
-		passed        = [2]bool{cursors[0] == lruAt, cursors[1] == lruAt}
+		pinnedEntries, probationWords uint32
+		cursors                       = [...]ref{c.root.cursors[evictCursor], c.root.cursors[iterCursor], c.mainEnd()}
+		passed                        [len(cursors)]bool
 	)
+	const mainEnd = 2
+	pass := func(at ref) {
+		for i, cursor := range cursors {
+			passed[i] = passed[i] || cursor == at
+		}
+	}
+	pass(lruAt)
 	n, ok := c.queue(lruAt, roleMask|dead, roleEntry, func(at ref) bool {
-		if c.link(at).meta()&pinned != 0 {
+		m := c.link(at).meta()
+		if m&pinned != 0 {
 			pinnedEntries++
 		} else if !passed[evictCursor] {
 			return c.fail("eviction has passed an entry that is not pinned", at)
 		}
-		passed = [2]bool{passed[0] || cursors[0] == at, passed[1] || cursors[1] == at}
+		if c.onProbation(at) != passed[mainEnd] || passed[mainEnd] && m&(pinned|isList) != 0 {
+			return c.fail("an entry is on the wrong side of the main queue's end", at)
+		} else if passed[mainEnd] {
+			probationWords += c.sizeInWords(at)
+		}
+		pass(at)
 		return c.record(at)
 	})
 	switch {
 	case !ok:
 		return false
-	case n != c.root.lru.word || pinnedEntries != c.root.pinnedEntries:
+	case n != c.root.lru.word || pinnedEntries != c.root.pinnedEntries || probationWords != c.root.probationWords:
 		return c.fail("the count of entries is wrong", rootAt)
-	case !passed[0] || !passed[1]:
+	case slices.Contains(passed[:], false):
 		return c.fail("a cursor points outside the LRU", rootAt)
 	}
 	return true

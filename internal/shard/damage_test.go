@@ -19,7 +19,7 @@ import (
 func lived(t testing.TB, c dict.Config) []byte {
 	z, r := uncheckedZone(t, c), rand.New(rand.NewPCG(1, 1))
 	for range 500 * c.Shards {
-		draw(r, c.Size/int64(c.Shards)).run(z)
+		drawBasic(r, c.Size/int64(c.Shards)).run(z)
 	}
 	return z.view.Mem
 }
@@ -70,7 +70,7 @@ func survive(t *testing.T, c dict.Config, image, script []byte) (noticed bool) {
 	}
 	judge("Check", z.Check())
 	target := uncheckedZone(t, dict.Config{Size: 16 << 10})
-	_, err := handle.Migrate(z.view, target.view)
+	err := new(handle.Migration).Move(z.view, target.view)
 	judge("migrate", err)
 
 	r := rand.New(rand.NewPCG(2, 2))
@@ -78,8 +78,11 @@ func survive(t *testing.T, c dict.Config, image, script []byte) (noticed bool) {
 		call := draw(r, c.Size/int64(c.Shards))
 		judge(call.method, call.run(z).err)
 	}
-	for _, method := range []string{"GetKeys", "Scan", "FlushExpired", "FlushAll", "FlushExpired"} {
+	for _, method := range []string{"GetKeys", "Scan", "DeletePrefix", "FlushExpired", "FlushAll", "FlushExpired"} {
 		judge(method, call{method: method}.run(z).err)
+	}
+	for _, err := range (*handle.Handle)(z.Dict).RowsByWarmth() {
+		judge("RowsByWarmth", err)
 	}
 	_, err = z.Stats()
 	judge("Stats", err)
@@ -146,9 +149,11 @@ func FuzzDamagedZone(f *testing.F) {
 	var images [][]byte
 	for i, c := range configs {
 		images = append(images, lived(f, c))
-		f.Add(uint8(i), []byte(text(i, 64)))
+		f.Add(modeByte(i), []byte(text(i, 64)))
 	}
-	f.Fuzz(func(t *testing.T, mode uint8, script []byte) { survive(t, configs[mode%4], images[mode%4], script) })
+	f.Fuzz(func(t *testing.T, mode uint8, script []byte) {
+		survive(t, configs[modeAt(mode)], images[modeAt(mode)], script)
+	})
 }
 
 func TestAKeyOfNoLengthIsDamage(t *testing.T) {
@@ -156,7 +161,7 @@ func TestAKeyOfNoLengthIsDamage(t *testing.T) {
 	z.fill("k", 8)
 	z.shards[0].ClearWarmestKeyLen()
 	_, listed := z.GetKeys(0)
-	_, migrated := handle.Migrate(z.view, uncheckedZone(t, dict.Config{Size: 1 << 20}).view)
+	migrated := new(handle.Migration).Move(z.view, uncheckedZone(t, dict.Config{Size: 1 << 20}).view)
 	if !errors.Is(listed, dict.ErrCorrupt) || !errors.Is(migrated, dict.ErrCorrupt) {
 		t.Errorf("got %v and %v", listed, migrated)
 	}

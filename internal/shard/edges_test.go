@@ -2,6 +2,7 @@ package shard_test
 
 import (
 	"errors"
+	"maps"
 	"math"
 	"slices"
 	"testing"
@@ -16,8 +17,8 @@ func TestBadInputIsRefusedAndChangesNothing(t *testing.T) {
 	z := newZone(t, dict.Config{Size: 64 << 10})
 	z.set(t, "k", 5)
 	before := z.contents(t)[0]
-	for _, method := range slices.Compact(slices.Sorted(slices.Values(methods))) {
-		if slices.Contains([]string{"GetKeys", "Scan", "FlushAll", "FlushExpired", "tick"}, method) {
+	for _, method := range slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(methods, maps.Values(variants))))) {
+		if slices.Contains([]string{"GetKeys", "Scan", "DeletePrefix", "FlushAll", "FlushExpired", "tick"}, method) {
 			continue
 		}
 		for key, want := range map[string]error{"": dict.ErrEmptyKey, text(0, dict.MaxKeyLen+1): dict.ErrKeyTooLong} {
@@ -29,6 +30,7 @@ func TestBadInputIsRefusedAndChangesNothing(t *testing.T) {
 	second := func(_ bool, err error) error { return err }
 	third := func(_ float64, _ bool, err error) error { return err }
 	pushed := func(_ int, err error) error { return err }
+	_, manyErr := z.GetMany([]string{"k"}, nil, nil)
 	_, keysErr := z.GetKeys(-1)
 	_, updateErr := z.Update("k", nil, dict.Init(1))
 	for i, c := range []struct{ got, want error }{
@@ -43,6 +45,10 @@ func TestBadInputIsRefusedAndChangesNothing(t *testing.T) {
 		{pushed(z.RPush("l", dict.Number(1), dict.Flags(1))), dict.ErrInvalid},
 		{pushed(z.FlushExpired(-1)), dict.ErrInvalid},
 		{z.Expire("k", -time.Second), dict.ErrInvalid},
+		{third(z.Incr("n", 1, dict.Init(0), dict.Keep())), dict.ErrInvalid},
+		{pushed(z.DeletePrefix(text(0, dict.MaxKeyLen+1))), dict.ErrKeyTooLong},
+		{z.Touch("k", -1), dict.ErrInvalid},
+		{manyErr, dict.ErrInvalid},
 		{keysErr, dict.ErrInvalid},
 		{updateErr, dict.ErrInvalid},
 	} {
@@ -171,6 +177,7 @@ func TestAllocations(t *testing.T) {
 			fn   func()
 		}{
 			"GetInto":     {0, func() { _, _ = z.GetInto("small", buf); _, _ = z.GetInto("large", buf); _, _ = z.GetInto("no", buf) }},
+			"GetMany":     {0, func() { var items [3]dict.Item; _, _ = z.GetMany([]string{"small", "no", "medium"}, items[:], buf[:0]) }},
 			"Get":         {1, func() { _, _ = z.Get("small") }},
 			"Get, medium": {1, func() { _, _ = z.Get("medium") }},
 			"Get, large":  {1, func() { _, _ = z.Get("large") }},
@@ -205,7 +212,7 @@ func TestCallsAfterClose(t *testing.T) {
 		z := uncheckedZone(t, c)
 		must(t, z.Close())
 		errs := []error{z.Close(), z.Check()}
-		for _, method := range methods {
+		for _, method := range slices.AppendSeq(methods, maps.Values(variants)) {
 			if method != "tick" {
 				errs = append(errs, call{method: method, key: "k", value: dict.Number(1)}.run(z).err)
 			}
@@ -216,6 +223,9 @@ func TestCallsAfterClose(t *testing.T) {
 			if !errors.Is(err, dict.ErrClosed) {
 				t.Errorf("call %d: %v", i, err)
 			}
+		}
+		if _, ok, err := z.TryLock("k"); ok || !errors.Is(err, dict.ErrClosed) {
+			t.Errorf("TryLock: %v, %v", ok, err)
 		}
 		if z.Capacity() != c.Size || z.FreeSpace() != 0 {
 			t.Errorf("capacity %d, free %d", z.Capacity(), z.FreeSpace())

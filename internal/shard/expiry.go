@@ -116,7 +116,7 @@ func (g *guard) expireColdest(n int) (freed bool) {
 // it has expired and is still there.
 func (s *Shard) TTL(key string, hash uint64) (time.Duration, error) {
 	g := guard{Shard: s, hash: hash}
-	at, err := g.enter(key, readOnly)
+	at, err := g.enter(key, s.reading(readOnly))
 	if err != nil {
 		return 0, err
 	}
@@ -127,14 +127,14 @@ func (s *Shard) TTL(key string, hash uint64) (time.Duration, error) {
 	return left, g.leave(nil)
 }
 
-// Expire gives the entry of key, live or not, a TTL in milliseconds.
-func (s *Shard) Expire(key string, hash uint64, ttl uint64) error {
+// Expire gives the entry of key a TTL in milliseconds. With revive, it may have expired.
+func (s *Shard) Expire(key string, hash, ttl uint64, revive bool) error {
 	g := guard{Shard: s, hash: hash}
-	at, err := g.enter(key, writes)
+	at, err := g.enter(key, writes|cancels)
 	if err != nil {
 		return err
 	}
-	if at == 0 {
+	if at == 0 || !revive && !g.live(at) {
 		return g.leave(errs.ErrNotFound)
 	}
 	g.wrote()

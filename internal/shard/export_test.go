@@ -1,5 +1,7 @@
 package shard
 
+import "math/bits"
+
 // These give the tests of package shard_test, which drive the engine through package
 // dict, what no call reveals.
 
@@ -37,3 +39,18 @@ func (s *Shard) UseOneBucket() { s.buckets = s.buckets[:1] }
 
 // ClearWarmestKeyLen damages an entry.
 func (s *Shard) ClearWarmestKeyLen() { s.entry(s.root.lru.prev).word &^= lenMask << keyLenShift }
+
+func (s *Shard) FreePages() int { return s.pool.Available() }
+
+// Reserve reserves pages for a write that does not exist.
+func (s *Shard) Reserve(pages uint32) {
+	s.ctl.reservation = reservation{pages: pages, ticket: 99, until: s.readClock() + renewalMillis}
+}
+
+// Seen returns how many entries are marked as seen.
+func (s *Shard) Seen() (n int) {
+	for _, word := range s.seen {
+		n += bits.OnesCount32(word)
+	}
+	return n
+}

@@ -72,7 +72,7 @@ func (s *Shard) allocPinned(buf *[]byte, m meta) (p int) {
 // fastLeave commits and unlocks.
 func (s *Shard) fastLeave() error {
 	if s.r.Failed() {
-		g := guard{Shard: s, held: true, writing: true}
+		g := guard{Shard: s, held: true, access: writes}
 		return g.leaveSlow(nil)
 	}
 	s.r.Commit()
@@ -82,11 +82,4 @@ func (s *Shard) fastLeave() error {
 		region.AllowPreempt()
 	}
 	return nil
-}
-
-// warm is promote, for an entry that keeps its pin or its lack of one.
-func (s *Shard) warm(at ref) {
-	if at != s.root.lru.prev {
-		s.promote(at)
-	}
 }

@@ -1,8 +1,8 @@
 package shard
 
 import (
+	"cmp"
 	"fmt"
-	"sync/atomic"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/region"
@@ -13,10 +13,11 @@ import (
 // guard is one call's critical section. It lives on the call's stack.
 type guard struct {
 	*Shard
-	hash  uint64 // of the call's key
-	seq   uint64 // the shard's when the lock was taken
-	clock expiry // zero until now is called
-	since int64  // when overBudget first read the clock
+	failure error  // why lock failed
+	hash    uint64 // of the call's key
+	seq     uint64 // the shard's when the lock was taken
+	clock   expiry // zero until now is called
+	since   int64  // when overBudget first read the clock
 
 	keep    ref  // the entry that space is being made for, wherever it moves
 	vacancy slot // where the call's key would be inserted; 0 if unknown
@@ -24,8 +25,8 @@ type guard struct {
 	timed   int32 // the work at which overBudget last read the clock
 
 	wake        watch.WakeSet // to wake after unlocking
+	access      access        // as the lock was taken; with writes, seq is odd
 	held        bool
-	writing     bool // seq is odd
 	madeGarbage bool
 	yieldsEarly bool // yielding loses none of its work, so it yields to any waiter
 }
@@ -34,9 +35,11 @@ type guard struct {
 type access uint8
 
 const (
-	writes   access = 1 << iota // it may change the shard
-	sweeps                      // it first frees up to two expired entries, as nginx does
-	promotes                    // it makes the entry that it finds the warmest
+	writes      access = 1 << iota // it may change the shard
+	sweeps                         // it first frees up to two expired entries, as nginx does
+	promotes                       // it makes the entry that it finds the warmest
+	cancels                        // it is meant to change its key, and so cancels loads of it even if it fails
+	whileFrozen                    // it may go on during a resize
 
 	readOnly access = 0
 	usual           = writes | sweeps | promotes
@@ -56,7 +59,7 @@ func (g *guard) enter(key string, a access) (ref, error) {
 func (g *guard) enterAfter(f found, now expiry, key string, a access) (ref, error) {
 	at := f.at
 	if at != unsure {
-		g.held, g.writing, g.clock = true, true, now
+		g.held, g.access, g.clock = true, a, now
 		if at == 0 {
 			g.vacancy = slot(f.meta)
 		}
@@ -65,31 +68,36 @@ func (g *guard) enterAfter(f found, now expiry, key string, a access) (ref, erro
 			return 0, err
 		}
 		if !g.lock(a) {
-			return 0, ErrStale
+			return 0, g.failure
 		}
 		if a&sweeps != 0 {
 			g.expireColdest(2)
 		}
 		at = g.lookup(key)
 	}
+	if a&cancels != 0 && g.watch.Watched(watch.Key(Short(g.hash))) && g.watch.Cancel(g.hash) {
+		g.signal(Short(g.hash))
+	}
 	if at != 0 && a&promotes != 0 {
-		g.promote(at)
+		g.touch(at)
 		g.r.Commit()
 	}
 	return at, nil
 }
 
-// lock takes the shard's lock, unless the shard is stale.
+// lock takes the shard's lock. If it cannot, it puts the reason in g.failure.
 func (g *guard) lock(a access) bool {
-	outcome := g.mu.Lock()
+	outcome, err := g.acquire()
 	switch outcome {
-	case lock.Detached:
+	case lock.Detached, lock.GaveUp:
+		g.failure = cmp.Or(err, ErrStale)
 		return false
 	case lock.Inherited:
 		g.recover()
 	}
-	if atomic.LoadUint64(g.gate) != g.gateOpen {
+	if g.ctl.endStall(); !g.admits(a) {
 		g.mu.Unlock()
+		g.failure = ErrStale
 		return false
 	}
 	if outcome != lock.Free {
@@ -101,9 +109,8 @@ func (g *guard) lock(a access) bool {
 }
 
 func (g *guard) begin(a access) {
-	g.held, g.seq = true, g.ctl.seq
+	g.held, g.access, g.seq = true, a, g.ctl.seq
 	if a&writes != 0 {
-		g.writing = true
 		g.ctl.beginWrite()
 	}
 }
@@ -111,7 +118,7 @@ func (g *guard) begin(a access) {
 // end undoes begin.
 func (g *guard) end() {
 	g.held = false
-	if g.writing {
+	if g.access&writes != 0 {
 		g.seq = g.ctl.endWrite()
 	}
 }
@@ -126,14 +133,14 @@ func (g *guard) recover() {
 		g.renumber()
 	}
 	g.ctl.Recoveries++
+	g.ctl.reservation.pages = 0 // most likely the dead holder's; a live owner renews it
 	g.end()
-	g.writing = false
 }
 
 // leave commits, unlocks, and returns err unless the shard was found damaged. After a
-// yield that failed, it turns errAgain into ErrStale.
+// yield that failed, it turns errAgain into the reason.
 func (g *guard) leave(err error) error {
-	if !g.held || !g.writing || g.r.Failed() || g.madeGarbage || g.wake != 0 || g.work >= workBudget/4 {
+	if !g.held || g.access&writes == 0 || g.r.Failed() || g.madeGarbage || g.wake != 0 || g.work >= workBudget/4 {
 		return g.leaveSlow(err)
 	}
 	_ = g.fastLeave() // nothing has failed
@@ -146,7 +153,7 @@ func (g *guard) leaveSlow(err error) error {
 	}
 	if !g.held {
 		if again(err) {
-			return ErrStale
+			return g.failure
 		}
 		return err
 	}
@@ -168,7 +175,9 @@ func (g *guard) unlock(handOff bool) {
 	g.end()
 	wake := g.wake
 	g.wake = 0
-	g.watch.Bump(wake)
+	if wake != 0 {
+		g.watch.Bump(wake)
+	}
 	if handOff {
 		g.mu.Yield()
 	} else {
@@ -181,7 +190,7 @@ func (g *guard) unlock(handOff bool) {
 func (s *Shard) locked(a access, fn func(*guard) error) error {
 	g := guard{Shard: s}
 	if !g.lock(a) {
-		return ErrStale
+		return g.failure
 	}
 	return g.leave(fn(&g))
 }
@@ -194,7 +203,7 @@ func (g *guard) wrote() {
 
 // signal tells those who wait for a key of this hash that it is about to change.
 func (g *guard) signal(hash uint32) {
-	if g.watch.Armed(hash) {
-		g.wake |= g.watch.Signal(watch.Slot(hash))
+	if g.watch.Armed(watch.Key(hash)) {
+		g.wake |= g.watch.Signal(watch.Key(hash))
 	}
 }

@@ -41,7 +41,7 @@ func newZone(t testing.TB, c dict.Config) zone {
 
 func uncheckedZone(t testing.TB, c dict.Config) zone {
 	t.Helper()
-	l, err := handle.Plan(c.Size, max(c.Shards, 1), c.LazyLRU)
+	l, err := handle.Plan(c.Size, max(c.Shards, 1), modeOf(c))
 	must(t, err)
 	z := zone{config: c, view: segment.Private(l), clock: new(atomic.Int64)}
 	if testenv.Race { // where Mem goes with its view
@@ -62,10 +62,10 @@ func uncheckedZone(t testing.TB, c dict.Config) zone {
 
 func (z zone) advance(d time.Duration) { z.clock.Add(d.Milliseconds()) }
 
-// inAllModes runs fn on the four kinds of zone, with shards of this size.
+// inAllModes runs fn on the six kinds of zone, with shards of this size.
 func inAllModes(t *testing.T, shardSize int64, fn func(*testing.T, dict.Config)) {
 	for _, c := range modes(shardSize) {
-		t.Run(fmt.Sprintf("%dk,shards=%d,lazy=%v", shardSize>>10, c.Shards, c.LazyLRU), func(t *testing.T) { fn(t, c) })
+		t.Run(fmt.Sprintf("%dk,shards=%d,mode=%d", shardSize>>10, c.Shards, modeOf(c)), func(t *testing.T) { fn(t, c) })
 	}
 }
 
@@ -73,7 +73,18 @@ func modes(shardSize int64) []dict.Config {
 	return []dict.Config{
 		{Size: shardSize, Shards: 1}, {Size: shardSize, Shards: 1, LazyLRU: true},
 		{Size: 3 * shardSize, Shards: 3}, {Size: 3 * shardSize, Shards: 3, LazyLRU: true},
+		{Size: shardSize, Shards: 1, S3FIFO: true}, {Size: 3 * shardSize, Shards: 3, S3FIFO: true},
 	}
+}
+
+func modeOf(c dict.Config) shard.Mode {
+	switch {
+	case c.S3FIFO:
+		return shard.S3FIFO
+	case c.LazyLRU:
+		return shard.Lazy
+	}
+	return shard.Exact
 }
 
 func must(t testing.TB, err error) {
@@ -209,3 +220,13 @@ func storedLen(v dict.Value) int {
 	}
 	return len(v.String())
 }
+
+// modeAt turns a fuzzer's byte into an index of modes, and modeByte does the reverse.
+func modeAt(b uint8) int {
+	if b >= 192 {
+		return 4 + int(b%2)
+	}
+	return int(b % 4)
+}
+
+func modeByte(i int) uint8 { return uint8(i/4*192 + i%4) }

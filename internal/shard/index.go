@@ -116,24 +116,30 @@ func (g *guard) lookup(key string) ref {
 	return at
 }
 
-// install makes a new entry that of the call's key, at the warm end of the LRU. It
-// takes the place of g.keep, if there is one.
+// install makes a new entry that of the call's key, and the newest. It takes
+// the place of g.keep, if there is one.
 func (g *guard) install(at ref, key string, flags uint32, t expiry) {
 	e := g.entry(at)
 	e.hash, e.flags, e.expiry = Short(g.hash), flags, t
 	g.lowerMinExpiry(at, t)
 	g.clearSeen(at)
+	onProbation := g.mode == S3FIFO && e.meta()&(pinned|isList) == 0
 	if old := g.keep; old != 0 {
+		if g.mode == S3FIFO {
+			onProbation = onProbation && g.onProbation(old)
+			g.markSeen(at)
+		}
 		g.trees.Replace(g.bucket(e.hash), old+nodeAt, at+nodeAt)
 		g.unlinkEntry(old)
 	} else {
+		onProbation = onProbation && !g.takeGhost(e.hash) && g.env.Restoring.Load() == 0
 		if g.vacancy == 0 {
 			g.lookup(key)
 		}
 		g.trees.Insert(g.bucket(e.hash), g.vacancy.parent(), g.vacancy.side(), at+nodeAt)
 		g.r.Set(&g.root.lru.word, g.root.lru.word+1)
 	}
-	g.append(lruAt, at)
+	g.enqueue(at, onProbation)
 	if e.meta()&pinned != 0 {
 		g.r.Set(&g.root.pinnedEntries, g.root.pinnedEntries+1)
 	}
@@ -158,8 +164,7 @@ func (g *guard) remove(at ref) bool {
 // unlinkEntry takes an entry that has left its tree out of the LRU, and frees it.
 func (g *guard) unlinkEntry(at ref) {
 	e := g.entry(at)
-	g.moveCursors(at, e.prev)
-	g.unlink(at)
+	g.dequeue(at)
 	if e.meta()&pinned != 0 {
 		g.r.Set(&g.root.pinnedEntries, g.root.pinnedEntries-1)
 	}

@@ -13,7 +13,6 @@ import (
 	"github.com/shdict/shdict/internal/readcount"
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/internal/segment"
-	"github.com/shdict/shdict/internal/watch"
 )
 
 // bare is a shard with no zone around it, and a clock that the test moves.
@@ -25,7 +24,7 @@ type bare struct {
 
 func newBare(t *testing.T, size int64, mode Mode) bare {
 	b, l := bare{new(Shard), t, new(int64)}, Plan(size, mode)
-	env := &Env{Seed: 1, Shards: 1, Self: 1, Now: func() int64 { return *b.now }, Gate: new(uint64), Watch: watch.Over(new(watch.Words))}
+	env := &Env{Seed: 1, Shards: 1, Self: 1, Now: func() int64 { return *b.now }, Gate: new(uint64), Watch: new(segment.Header).WatchTable()}
 	env.Reads.Lines, env.Reads.Self = new(readcount.Lines), 1
 	b.must(b.Init(env, 0, region.Private(env, int(l.Length)), l))
 	t.Cleanup(func() { runtime.KeepAlive(env) })
@@ -76,7 +75,7 @@ func TestFindingTheOneExpiredEntryTakesNoScan(t *testing.T) {
 	b := newBare(t, 4<<20, Exact)
 	n := b.fill("k", Write{TTL: 3600e3})
 	for i := n / 2; i < n; i += n / 20 {
-		b.must(b.Expire(nthKey("k", i), Hash(nthKey("k", i), 1), 1000))
+		b.must(b.Expire(nthKey("k", i), Hash(nthKey("k", i), 1), 1000, true))
 		*b.now += 2000
 		if work := b.insertWork(nthKey("n", i)); work > 400 || b.ctl.Evictions != 0 {
 			t.Fatalf("among %d entries an insert did %d units of work: %+v", n, work, b.ctl.Counters)
@@ -85,7 +84,7 @@ func TestFindingTheOneExpiredEntryTakesNoScan(t *testing.T) {
 }
 
 func TestPinnedEntriesStayAndArePassedOnce(t *testing.T) {
-	for _, mode := range []Mode{Exact, Lazy} {
+	for _, mode := range []Mode{Exact, Lazy, S3FIFO} {
 		const pins = 10000
 		b := newBare(t, 1<<20, mode)
 		for i := range pins {
@@ -122,7 +121,7 @@ func TestTheBudgetMindsTheClockToo(t *testing.T) {
 }
 
 func TestOffsetsReachAllOfTheLargestShard(t *testing.T) {
-	if l := Plan(MaxSize, Lazy); l.Length > region.MaxSize {
+	if l := Plan(MaxSize, S3FIFO); l.Length > region.MaxSize {
 		t.Errorf("offsets cannot reach all %d bytes", l.Length)
 	}
 }
@@ -181,7 +180,7 @@ func TestSharedStructsHoldNoPointersAndKeepTheirSizes(t *testing.T) {
 		return slices.Contains([]reflect.Kind{reflect.Uint8, reflect.Uint32, reflect.Uint64, reflect.Int64}, typ.Kind())
 	}
 	for typ, size := range map[reflect.Type]uintptr{
-		reflect.TypeFor[segment.Header](): 34176, reflect.TypeFor[control](): controlSize, reflect.TypeFor[root](): 276,
+		reflect.TypeFor[segment.Header](): 61888, reflect.TypeFor[control](): controlSize, reflect.TypeFor[root](): 288,
 		reflect.TypeFor[link](): 4 * linkWords, reflect.TypeFor[entry](): 4 * entryWords,
 		reflect.TypeFor[list](): 4 * listWords, reflect.TypeFor[chain](): 4 * chainWords,
 	} {

@@ -6,10 +6,7 @@ import "github.com/shdict/shdict/internal/region"
 // from cursor on, and returns the cursor to go on from. Past this shard's last hash
 // that is the next shard's first. It may add nothing, and still make progress.
 func (s *Shard) Scan(cursor uint64, b *Batch, prefix string, withValues bool) (next uint64, err error) {
-	if b.Len() == 0 {
-		b.grow() // if one entry was too large for it
-	}
-	b.Reset()
+	b.renew()
 	err = s.locked(readOnly, func(g *guard) error {
 		g.yieldsEarly = true
 		next = g.scanFrom(cursor, b, prefix, withValues)
@@ -22,18 +19,9 @@ func (s *Shard) Scan(cursor uint64, b *Batch, prefix string, withValues bool) (n
 // scanFrom fills b with the entries of this shard from a hash on, and returns
 // the hash to go on from. The entries of one hash are taken all or none.
 func (g *guard) scanFrom(cursor uint64, b *Batch, prefix string, withValues bool) uint64 {
-	const ahead = 32
 	bucket := g.bucketOf(uint32(cursor))
 	for ; bucket < len(g.buckets) && !g.overBudget(); bucket++ {
-		// Entries lie anywhere. Touching several at once lets their misses overlap.
-		if bucket%ahead == 0 {
-			for _, node := range g.buckets[bucket:min(bucket+ahead, len(g.buckets))] {
-				if g.r.Has(node - nodeAt) {
-					g.r.Prefetch(node - nodeAt)
-				}
-			}
-			g.spend(ahead / 4)
-		}
+		g.prefetchBuckets(bucket)
 		var (
 			hash  uint32
 			whole = len(b.rows) // the rows of the hashes before it
@@ -55,25 +43,36 @@ func (g *guard) scanFrom(cursor uint64, b *Batch, prefix string, withValues bool
 			if uint64(hash) < cursor || g.expired(e.expiry) || !g.hasPrefix(at, prefix) {
 				continue
 			}
-			if !b.add(g, at, withValues) {
+			if !b.addEntry(g, at, withValues) {
 				b.Truncate(whole)
 				return uint64(hash)
-			}
-			r := &b.rows[len(b.rows)-1]
-			r.flags, r.ttl = e.flags, g.left(e.expiry)
-			b.now, b.readAt = g.env.Now, int64(g.clock&never)
-			if e.meta()&isList != 0 {
-				r.length = g.list(at).elements.word
 			}
 		}
 	}
 	return g.firstHash(bucket)
 }
 
+// prefetchBuckets is for a pass over the buckets in order. Entries lie anywhere, and
+// touching several at once lets their cache misses overlap.
+func (g *guard) prefetchBuckets(bucket int) {
+	const ahead = 32
+	if bucket%ahead == 0 {
+		for _, node := range g.buckets[bucket:min(bucket+ahead, len(g.buckets))] {
+			if g.r.Has(node - nodeAt) {
+				g.r.Prefetch(node - nodeAt)
+			}
+		}
+		g.spend(ahead / 4)
+	}
+}
+
 func (g *guard) hasPrefix(at ref, prefix string) bool {
 	var p payload
-	if prefix == "" || !g.open(&p, at) {
-		return true // add reports the damage
+	if prefix == "" {
+		return true
+	} else if !g.open(&p, at) {
+		g.r.Fail(region.BadChunk, at)
+		return false
 	}
 	if int(p.keyLen) < len(prefix) {
 		return false

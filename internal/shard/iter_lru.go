@@ -10,6 +10,9 @@ import (
 type lruIter struct {
 	last ref   // the last entry passed, or the queue's sentinel
 	left int64 // steps; entries that keep being promoted could lead it on for ever
+	// As of park:
+	ticket uint32
+	seq    uint64
 }
 
 // ErrLostPlace says that a pass could not go on in LRU order.
@@ -27,6 +30,11 @@ func (g *guard) next(it *lruIter) (ref, error) {
 			return 0, err
 		}
 	}
+	return g.step(it)
+}
+
+// step is next, but never yields.
+func (g *guard) step(it *lruIter) (ref, error) {
 	at := g.link(it.last).next
 	if l := g.link(at); l.prev != it.last || at != lruAt && !l.meta().isEntry() {
 		g.r.Fail(region.BadQueue, at)
@@ -42,22 +50,85 @@ func (g *guard) next(it *lruIter) (ref, error) {
 	return at, nil
 }
 
-// yieldInLRU is yieldAnd. The shard has one cursor to keep a place with, and the
-// iterator that yielded last has it. The others go on only if nothing has changed.
+// yieldInLRU is yieldAnd.
 func (g *guard) yieldInLRU(it *lruIter, fn func()) error {
-	ticket, seq := g.root.iterOwner+1, g.seq
-	g.r.Set(&g.root.iterOwner, ticket)
-	g.r.Link(&g.root.cursors[iterCursor], it.last)
-	g.r.Commit()
-	if !g.yieldAnd(fn) {
+	if g.park(it); !g.yieldAnd(fn) {
 		return errAgain
 	}
-	if g.root.iterOwner == ticket {
+	return g.unpark(it)
+}
+
+// park keeps an iterator's place while the lock is released. The shard has one cursor for
+// that, and the iterator that parked last has it. The others go on only if nothing has changed.
+func (g *guard) park(it *lruIter) {
+	it.ticket, it.seq = g.root.iterOwner+1, g.seq
+	g.r.Set(&g.root.iterOwner, it.ticket)
+	g.r.Link(&g.root.cursors[iterCursor], it.last)
+	g.r.Commit()
+}
+
+func (g *guard) unpark(it *lruIter) error {
+	if g.root.iterOwner == it.ticket {
 		it.last = g.root.cursors[iterCursor]
-	} else if g.seq != seq {
+	} else if g.seq != it.seq {
 		return ErrLostPlace
 	}
 	return nil
+}
+
+// Tiers returns into how many tiers of warmth the entries fall. Eviction takes the tiers
+// in turn, and each in the order of the queue.
+func (s *Shard) Tiers() int { return int(s.mode) + 1 }
+
+func (s *Shard) tier(at ref) int {
+	switch {
+	case s.isSeen(at):
+		return s.Tiers() - 1
+	case s.mode == S3FIFO && !s.onProbation(at):
+		return 1
+	}
+	return 0
+}
+
+// TierScan is a pass over the live entries of one tier. With only Tier set, it is at
+// the cold end. An entry that changes its place or its tier meanwhile may be missed, or
+// met twice.
+type TierScan struct {
+	Tier int
+	// Progress is the share of the LRU that lies behind. It is 1 only at the end.
+	Progress float64
+	passed   int64
+	it       lruIter
+}
+
+// ScanTier fills b with the next entries of a pass. It may fail with ErrLostPlace.
+func (s *Shard) ScanTier(scan *TierScan, b *Batch) error {
+	b.renew()
+	return s.locked(readOnly, func(g *guard) error {
+		it := &scan.it
+		if it.last == 0 {
+			*it = g.iterateLRU()
+		} else if err := g.unpark(it); err != nil {
+			return err
+		}
+		g.yieldsEarly = true
+		for !g.overBudget() {
+			at, err := g.step(it)
+			if at == 0 {
+				scan.Progress = 1
+				return err
+			}
+			if g.spend(costVisit); g.live(at) && g.tier(at) == scan.Tier && !b.addEntry(g, at, true) {
+				break
+			}
+			it.last = at
+			scan.passed++
+		}
+		g.park(it)
+		scan.Progress = float64(scan.passed) / float64(max(scan.passed, int64(g.root.lru.word))+1)
+		g.spend(workBudget) // the caller will be back at once, so hand the lock off
+		return nil
+	})
 }
 
 // ColdestKeys adds live keys to b, coldest first, until it has limit. If the shard

@@ -22,9 +22,11 @@ const (
 	// on top of its declared size.
 	sparePages = 5
 	smallShard = 128 << 10
-	// wordsPerBit is the memory that one bit of the seen map stands for: less
+	// wordsPerBit is the memory that one bit of a bitmap stands for: less
 	// than the smallest entry.
 	wordsPerBit = 8
+	// bytesPerGhost gives a shard that is full of small entries one ghost for each.
+	bytesPerGhost = 56
 )
 
 // Mode is how a shard chooses what to evict. The numbers are part of the format.
@@ -32,25 +34,26 @@ type Mode uint32
 
 // The modes.
 const (
-	Exact Mode = iota // nginx's LRU: every call moves its entry
-	Lazy              // second chance: reads take no lock, and set a bit
+	Exact  Mode = iota // nginx's LRU: every call moves its entry
+	Lazy               // second chance: reads take no lock, and set a bit
+	S3FIFO             // the same behind a probation queue; needs format 2
 )
 
 // Layout is where the parts of a shard lie. It follows from the mode and the
 // declared size, which pays for everything from the buckets on.
 //
-//	+---------+---------+------+---------+------------+------+-----------+
-//	| control | journal | root | buckets | min expiry | seen | slab pool |
-//	+---------+---------+------+---------+------------+------+-----------+
-//	          '------------------------- region -------------------------'
+//	+---------+---------+------+---------+------------+------+-----------+--------+-----------+
+//	| control | journal | root | buckets | min expiry | seen | probation | ghosts | slab pool |
+//	+---------+---------+------+---------+------------+------+-----------+--------+-----------+
+//	          '----------------------------------- region -----------------------------------'
 type Layout struct {
 	Length int64 // of the whole shard
 
-	mode                           Mode
-	pool                           slab.Layout
-	buckets, minExpiry, seen       int // counts; seen is in words
-	bucketsAt, minExpiryAt, seenAt ref
-	poolAt                         ref
+	mode Mode
+	pool slab.Layout
+	// The lengths of the arrays, of which a mode may leave some empty, and their places.
+	buckets, minExpiry, seen, probation, ghosts                   int
+	bucketsAt, minExpiryAt, seenAt, probationAt, ghostsAt, poolAt ref
 }
 
 const (
@@ -62,12 +65,13 @@ const (
 func Plan(size int64, mode Mode) Layout {
 	size = min(size, MaxSize-1<<20) // offsets must reach the fixed parts too
 	l := Layout{mode: mode, buckets: int(size / bytesPerBucket)}
-	l.pool = slab.Plan(size-int64(l.buckets)*4, func(pageSize int) int {
+	bitmaps := int(mode) // none, seen, or seen and probation
+	if mode == S3FIFO {
+		l.ghosts = int(size / bytesPerGhost)
+	}
+	l.pool = slab.Plan(size-int64(l.buckets)*4-int64(l.ghosts), func(pageSize int) int {
 		const minExpiry = 9 // 8 bytes, and a share of the upper levels
-		if mode != Exact {
-			return minExpiry + pageSize/4/wordsPerBit/8
-		}
-		return minExpiry
+		return minExpiry + bitmaps*pageSize/4/wordsPerBit/8
 	})
 	if size < smallShard {
 		l.pool.Pages += sparePages
@@ -78,6 +82,9 @@ func Plan(size int64, mode Mode) Layout {
 	if mode != Exact {
 		l.seen = l.pool.Pages*l.pool.PageSize/4/wordsPerBit/32 + 1
 	}
+	if mode == S3FIFO {
+		l.probation = l.seen
+	}
 
 	at := rootAt
 	take := func(words int) ref {
@@ -87,13 +94,14 @@ func Plan(size int64, mode Mode) Layout {
 	}
 	take(region.SizeOf[root]() / 4)
 	l.bucketsAt, l.minExpiryAt, l.seenAt = take(l.buckets), take(2*l.minExpiry), take(l.seen)
+	l.probationAt, l.ghostsAt = take(l.probation), take((l.ghosts+3)/4)
 	l.poolAt = at
 	l.Length = (controlSize + at.Offset() + l.pool.Size() + region.MaxStruct + 127) &^ 127
 	return l
 }
 
 // control is the start of a shard. No offset reaches it, and no transaction
-// covers it. The lock guards all of it.
+// covers it. The lock guards it.
 type control struct {
 	lock uint32
 	_    uint32
@@ -104,7 +112,8 @@ type control struct {
 	// flushedAt is when FlushAll last ran, for TTL to report.
 	flushedAt   uint64
 	reservation reservation
-	_           [24]byte
+	// stall alone is written without the lock, by those who wait for it.
+	stall stall
 }
 
 // Counters count events over a shard's life.
@@ -129,6 +138,11 @@ type root struct {
 
 	pinnedEntries uint32
 	pinnedChunks  [slab.MaxClasses]uint32
+
+	// The rest is for mode S3FIFO: see lru.go.
+	mainEnd        ref    // the last entry of the main queue, or the sentinel
+	probationWords uint32 // the size of the entries after it
+	ghostSlots     uint32 // how much of the ghost table is in use
 }
 
 const (

@@ -18,7 +18,7 @@ const (
 // expired key it starts a list, with the TTL and pin of w.
 func (s *Shard) Push(key string, hash uint64, v Value, to End, w *Write) (length int, _ error) {
 	var ws writeState
-	for a := usual; ; a &^= sweeps {
+	for a := usual | cancels; ; a &^= sweeps {
 		g := guard{Shard: s, hash: hash}
 		at, err := g.enter(key, a)
 		if err != nil {

@@ -244,7 +244,7 @@ func TestStatsExplainAFullZone(t *testing.T) {
 		st := z.stats(t)
 		_, _ = z.GetStale("missing")
 		want := dict.Stats{
-			Capacity: c.Size, Shards: c.Shards, LazyLRU: c.LazyLRU, Entries: int64(n + 2), ExpiredEntries: 1, PinnedEntries: 1,
+			Capacity: c.Size, Shards: c.Shards, LazyLRU: c.LazyLRU, S3FIFO: c.S3FIFO, Entries: int64(n + 2), ExpiredEntries: 1, PinnedEntries: 1,
 			UsedBytes: int64(64*(n+1) + 256), ExpiredBytes: 256, PinnedBytes: 64, FreeBytes: z.FreeSpace(),
 			Hits: 1, Writes: uint64(n + 2), Refused: 1, Attached: 1,
 		}

@@ -1,6 +1,7 @@
 package shard_test
 
 import (
+	"cmp"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -14,7 +15,8 @@ import (
 // model is the documented behaviour of a zone with endless memory.
 type model struct {
 	z      zone
-	lazy   bool
+	lazy   bool       // reads do not reorder
+	s3fifo bool       // nor do writes; the order is not modelled
 	shards [][]stored // coldest first
 }
 
@@ -55,6 +57,16 @@ func (m *model) apply(c call, refused bool) (r result) {
 				return free
 			})
 		}
+	case "DeletePrefix":
+		for i := range m.shards {
+			m.shards[i] = slices.DeleteFunc(m.shards[i], func(e stored) bool {
+				match := strings.HasPrefix(e.key, "k2")
+				if match && !m.expired(e) {
+					r.n++
+				}
+				return match
+			})
+		}
 	case "GetKeys", "Scan":
 		for _, e := range slices.Concat(m.shards...) {
 			if !m.expired(e) && (c.method == "GetKeys" || strings.HasPrefix(e.key, "k1")) {
@@ -79,7 +91,7 @@ func (m *model) applyToKey(c call, refused bool) result {
 	if pushesBool {
 		return result{err: dict.ErrBadValueType}
 	}
-	quiet := is("TTL", "Expire") || m.lazy && is("Get", "GetInto", "GetStale", "LLen", "LRange")
+	quiet := is("TTL", "Expire", "Touch") || m.lazy && is("Get", "GetMany", "GetInto", "GetStale", "LLen", "LRange")
 	if !quiet && !is("GetStale") {
 		*lru = m.sweep(*lru, 2)
 	}
@@ -113,10 +125,24 @@ func (m *model) decide(c call, e *stored) (r result, next *stored, needsRoom boo
 	live := e != nil && !m.expired(*e)
 	isList := live && e.elements != nil
 	fresh := &stored{key: c.key, value: c.value, flags: c.flags, pinned: c.pin, deadline: m.deadline(c)}
+	if c.keep && live && !strings.HasSuffix(c.method, "Push") && c.method != "Expire" && c.method != "Touch" {
+		fresh.flags, fresh.pinned = cmp.Or(c.flags, e.flags), c.pin || e.pinned
+		if c.ttl == 0 {
+			fresh.deadline = e.deadline
+		}
+	}
 	fail := func(err error) (result, *stored, bool) { return result{err: err}, e, false }
 
 	switch c.method {
-	case "Get", "GetInto", "GetStale":
+	case "GetAndDelete":
+		switch {
+		case isList:
+			return fail(dict.ErrIsList)
+		case !live:
+			return result{err: dict.ErrNotFound}, nil, false
+		}
+		return result{values: []dict.Value{e.value}, n: int64(e.flags)}, nil, false
+	case "Get", "GetInto", "GetMany", "GetStale":
 		switch {
 		case e == nil || !live && c.method != "GetStale":
 			return fail(dict.ErrNotFound)
@@ -157,11 +183,11 @@ func (m *model) decide(c call, e *stored) (r result, next *stored, needsRoom boo
 		}
 		fresh.value = dict.Number(fresh.value.Number() + float64(c.n))
 		return result{n: int64(fresh.value.Number())}, fresh, !live
-	case "TTL", "Expire":
+	case "TTL", "Expire", "Touch":
 		switch {
-		case e == nil:
+		case e == nil, !live && c.method == "Touch":
 			return fail(dict.ErrNotFound)
-		case c.method == "Expire":
+		case c.method != "TTL":
 			e.deadline = fresh.deadline
 		case !live:
 			r.n = -1
@@ -244,7 +270,7 @@ func (m *model) step(t *testing.T, c call) {
 				evicted = true
 			}
 		}
-		if m.lazy && evicted { // second chances reorder
+		if m.lazy && evicted || m.s3fifo { // second chances reorder
 			byKey := func(a, b stored) int { return strings.Compare(a.key, b.key) }
 			slices.SortFunc(kept, byKey)
 			lru = slices.SortedFunc(slices.Values(lru), byKey)
@@ -289,7 +315,7 @@ func (m *model) justifyRefusal(t *testing.T, c call, contents [][]stored) {
 func runModel(t *testing.T, c dict.Config, r *rand.Rand, more func() bool) {
 	z := newZone(t, c)
 	fresh := z.FreeSpace()
-	m := model{z: z, lazy: c.LazyLRU, shards: z.contents(t)}
+	m := model{z: z, lazy: c.LazyLRU || c.S3FIFO, s3fifo: c.S3FIFO, shards: z.contents(t)}
 	for more() {
 		m.step(t, draw(r, c.Size/int64(c.Shards)))
 	}
@@ -326,11 +352,11 @@ func (s *script) Uint64() uint64 {
 }
 
 func FuzzCallsMatchTheModel(f *testing.F) {
-	for mode := range uint8(4) {
-		f.Add(mode, []byte(text(int(mode), 2000)))
+	for i := range modes(0) {
+		f.Add(modeByte(i), []byte(text(i, 2000)))
 	}
 	f.Fuzz(func(t *testing.T, mode uint8, bytes []byte) {
 		s := &script{bytes: bytes}
-		runModel(t, modes(8 << 10)[mode%4], rand.New(s), func() bool { return len(s.bytes) > 0 })
+		runModel(t, modes(8 << 10)[modeAt(mode)], rand.New(s), func() bool { return len(s.bytes) > 0 })
 	})
 }

@@ -78,7 +78,7 @@ func (s *Shard) Get(key string, hash uint64, buf *[]byte) (Reading, error) {
 		}
 	}
 	region.Unpin()
-	return s.read(readOnly, key, hash, buf, false)
+	return s.read(whileFrozen, key, hash, buf, false)
 }
 
 // getLocked is the fast path of a read in mode Exact.
@@ -88,13 +88,13 @@ func (s *Shard) getLocked(key string, hash uint64, buf *[]byte) (Reading, error)
 		e := region.Unchecked[plainEntry](s.r, f.at)
 		if f.meta&kindField == plainString && int(f.meta.valLen()) <= cap(*buf) {
 			s.ctl.Hits++
-			s.warm(f.at)
+			s.touch(f.at)
 			r := Reading{Flags: e.flags, Kind: KindString}
 			r.Bits = e.copyValue(f.meta, *buf)
 			return r, s.fastLeave()
 		} else if f.meta&numberMask == plainNumber {
 			s.ctl.Hits++
-			s.warm(f.at)
+			s.touch(f.at)
 			r := Reading{Bits: binary.LittleEndian.Uint64(e.number(f.meta)[:]), Flags: e.flags, Kind: KindNumber}
 			return r, s.fastLeave()
 		}
@@ -137,7 +137,7 @@ func (s *Shard) readAfter(f found, now expiry, a access, key string, hash uint64
 // reading returns what becomes of access a in a call that only reads.
 func (s *Shard) reading(a access) access {
 	if s.mode != Exact {
-		return readOnly
+		return whileFrozen
 	}
 	return a
 }
@@ -208,7 +208,7 @@ func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, expiredToo boo
 		return r, false
 	}
 	p := region.Pin()
-	for try := 0; try < unlockedTries && s.Usable(); try++ {
+	for try := 0; try < unlockedTries && s.mu.Attached() && s.admits(whileFrozen); try++ {
 		seq := s.ctl.beginRead()
 		if !s.ctl.validate(seq) {
 			region.Spin(writerSpin)
@@ -225,6 +225,9 @@ func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, expiredToo boo
 			}
 		}
 		if !s.ctl.validate(seq) {
+			if r.Kind == KindString && r.Bits > longCopy && !r.exceeds(buf) {
+				break // the next copy would most likely be overtaken too
+			}
 			continue
 		}
 		if !ok {
@@ -259,4 +262,14 @@ func (s *Shard) countAndUnpin(p int, which readcount.Outcome) {
 	if region.Unpin(); n%preemptEvery == 0 {
 		region.AllowPreempt()
 	}
+}
+
+// Equal reports whether r, with its string in buf, is the value v.
+func (r Reading) Equal(buf []byte, v Value) bool {
+	if r.Kind != v.Kind || r.Kind == KindString {
+		return r.Kind == v.Kind && string(buf[:r.Bits]) == v.Data
+	}
+	var bits [8]byte
+	copy(bits[:], v.Data)
+	return r.Bits == binary.LittleEndian.Uint64(bits[:])
 }

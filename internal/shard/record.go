@@ -119,7 +119,7 @@ func (g *guard) freeGarbageChunk() bool {
 
 // collectGarbage frees all garbage, yielding on its way, and reports whether the caller may go on.
 func (g *guard) collectGarbage() bool {
-	if !g.writing && g.root.garbage.next != garbageAt {
+	if g.access&writes == 0 && g.root.garbage.next != garbageAt {
 		g.begin(writes)
 	}
 	for g.yieldsEarly = true; g.freeGarbageChunk(); {
@@ -157,6 +157,10 @@ func (g *guard) move(from, to ref, size int) {
 	g.lowerMinExpiry(to, e.expiry)
 	if g.clearSeen(to); g.isSeen(from) {
 		g.markSeen(to)
+	}
+	if g.onProbation(from) {
+		g.setProbation(from, false)
+		g.setProbation(to, true)
 	}
 	if g.keep == from {
 		g.keep = to

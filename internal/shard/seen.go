@@ -6,12 +6,13 @@ import "sync/atomic"
 // apart from the entries because a reader sets it with no lock, perhaps after the
 // entry's chunk has become someone's value. A stray bit costs one second chance.
 
-func (s *Shard) seenBit(at ref) (word *uint32, bit uint32) {
+// bitOf returns an entry's bit in a bitmap, or nil if it has none.
+func (s *Shard) bitOf(bitmap []uint32, at ref) (word *uint32, bit uint32) {
 	i := uint(at-s.firstPage) / wordsPerBit
-	if i/32 >= uint(len(s.seen)) {
+	if i/32 >= uint(len(bitmap)) {
 		return nil, 0
 	}
-	return &s.seen[i/32], 1 << (i % 32)
+	return &bitmap[i/32], 1 << (i % 32)
 }
 
 // markSeen sets an entry's bit. It writes only the first time, so readers go on
@@ -24,7 +25,7 @@ func (s *Shard) markSeen(at ref) {
 }
 
 func (s *Shard) isSeen(at ref) bool {
-	word, bit := s.seenBit(at)
+	word, bit := s.bitOf(s.seen, at)
 	return word != nil && atomic.LoadUint32(word)&bit != 0
 }
 
@@ -33,7 +34,7 @@ func (s *Shard) clearSeen(at ref) bool {
 	if !s.isSeen(at) {
 		return false
 	}
-	word, bit := s.seenBit(at)
+	word, bit := s.bitOf(s.seen, at)
 	atomic.AndUint32(word, ^bit)
 	return true
 }

@@ -24,6 +24,7 @@ package shard
 import (
 	"math"
 	"sync/atomic"
+	"time"
 
 	"github.com/zeebo/xxh3"
 
@@ -42,13 +43,20 @@ type Env struct {
 	Shards int
 	Self   lock.ID
 	Alive  func(lock.ID) bool
+	PID    func(lock.ID) int
+	// Restoring is set while saved entries are loaded, which are not put on probation.
+	Restoring atomic.Int32
+	// Timeout bounds each wait for a lock. Zero is no bound.
+	Timeout time.Duration
 	// Now returns the zone's time in milliseconds.
 	Now func() int64
 	// The shards may be used while *Gate is Open. Calls fail with ErrStale otherwise.
-	Gate  *uint64
-	Open  uint64
-	Watch watch.Table
-	Reads readcount.Counter
+	Gate *uint64
+	Open uint64
+	// Frozen reports whether a gate that is not Open still lets reads in.
+	Frozen func(gate, open uint64) bool
+	Watch  watch.Table
+	Reads  readcount.Counter
 }
 
 // Shard is one process's handle on a shard. It never changes after Init. Its memory
@@ -68,17 +76,20 @@ type Shard struct {
 	buckets []ref
 	mode    Mode
 	env     *Env
+	done    <-chan struct{} // see Until
 
 	trees     rbtree.Forest
 	pool      *slab.Pool
 	minExpiry [][]expiry // by level, the pages' own first
 	seen      []uint32   // empty in mode Exact
+	probation []uint32   // empty but in mode S3FIFO, as is ghosts
+	ghosts    []uint8
 
-	firstPage     ref
-	pages         int
-	poolBytes     int64
-	overflowClass slab.Class
-	overflowBytes uint32 // of payload in an overflow chunk
+	firstPage       ref
+	pages, pageSize int
+	poolBytes       int64
+	overflowClass   slab.Class
+	overflowBytes   uint32 // of payload in an overflow chunk
 }
 
 // Init makes s the handle on shard number index, which lies in mem.
@@ -95,7 +106,8 @@ func (s *Shard) Init(env *Env, index int, mem []byte, l Layout) error {
 		watch: env.Watch, shards: uint32(env.Shards), index: uint32(index), mode: l.mode, env: env,
 		r: r, root: region.At[root](r, rootAt), buckets: region.Array[ref](r, l.bucketsAt, l.buckets),
 		trees: rbtree.Over(r), pool: pool, seen: region.Array[uint32](r, l.seenAt, l.seen),
-		firstPage: l.poolAt + ref((l.pool.Size()-poolBytes)/4), pages: l.pool.Pages, poolBytes: poolBytes,
+		probation: region.Array[uint32](r, l.probationAt, l.probation), ghosts: region.Array[uint8](r, l.ghostsAt, l.ghosts),
+		firstPage: l.poolAt + ref((l.pool.Size()-poolBytes)/4), pages: l.pool.Pages, pageSize: l.pool.PageSize, poolBytes: poolBytes,
 		overflowClass: overflowClass, overflowBytes: uint32(pool.Size(overflowClass) - linkWords*4),
 	}
 	rest := region.Array[expiry](r, l.minExpiryAt, l.minExpiry)
@@ -111,17 +123,34 @@ func (s *Shard) Format() {
 	s.initQueue(garbageAt, 0)
 	s.root.cursors = [2]ref{lruAt, lruAt}
 	s.root.epoch = 1
+	if s.mode == S3FIFO {
+		s.root.mainEnd = lruAt
+	}
 	s.resetMinExpiry(s.forever())
 }
 
 // Env returns what s was initialised with.
 func (s *Shard) Env() *Env { return s.env }
 
+// Until returns a handle on the same shard whose calls also give up waiting for the
+// lock, with a BusyError, when done is closed.
+func (s *Shard) Until(done <-chan struct{}) Shard {
+	bounded := *s
+	bounded.done = done
+	return bounded
+}
+
 // Attached reports, to a pinned goroutine, whether it may touch the zone's memory.
 func (s *Shard) Attached() bool { return s.mu.Attached() }
 
 // Usable reports, to a pinned goroutine, whether calls on s would go ahead.
 func (s *Shard) Usable() bool { return s.mu.Attached() && atomic.LoadUint64(s.gate) == s.gateOpen }
+
+// admits reports whether the gate lets in a call of access a.
+func (s *Shard) admits(a access) bool {
+	gate := atomic.LoadUint64(s.gate)
+	return gate == s.gateOpen || a&whileFrozen != 0 && s.env.Frozen(gate, s.gateOpen)
+}
 
 // Detach waits for the calls that are in these shards, and makes all later ones fail
 // with ErrStale. Their memory may then be unmapped.

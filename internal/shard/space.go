@@ -1,7 +1,10 @@
 package shard
 
 import (
+	"errors"
+	"fmt"
 	"math"
+	"time"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/region"
@@ -10,60 +13,96 @@ import (
 
 // writeState is what a write carries from one critical section to the next.
 type writeState struct {
-	passed int64  // entries that eviction has passed over
-	ticket uint32 // of its reservation
+	passed  int64 // entries that eviction has passed over
+	chances int64 // second chances among those
 
+	ticket  uint32      // of its own reservation
+	awaited reservation // another's, when it last had to wait for one
+	waits   int32       // how often that has not changed
+	waiting bool
+	yielded bool // it has run out of budget before
+
+	tooLarge bool // for an empty shard
 	// usage is that of the list that the write replaces. It is measured only if the
 	// list's size alone does not show that the write fits.
 	needsUsage bool
 	usage      *listUsage
 }
 
-// reservation keeps the pages that a large write has freed so far from the other
-// writers, who would refill them whenever it yields and so starve it. They evict for
-// themselves instead. It expires, in case its owner dies.
-type reservation struct {
-	pages, ticket uint32
-	until         expiry
-}
-
-const reservationMillis = 100
-
 // ensureSpace makes sure that records of these shapes can be built, and that g.keep,
 // if replaces is set, can then be freed. It may move any chunk and free any expired
 // entry, g.keep included. Its errors are ErrNoMemory and errAgain.
 func (g *guard) ensureSpace(w *Write, ws *writeState, replaces bool, shapes ...shape) error {
+	if sh := shapes[0]; len(shapes) == 1 && sh.overflow == 0 && g.ctl.reservation.pages == 0 {
+		if g.hasChunk(sh.class) {
+			return nil
+		}
+		// In a full cache, the coldest entry most often frees a chunk of the same class.
+		if g.keep == 0 && g.onlyEvictionHelps(w) && g.evict(w, ws, true) && g.hasChunk(sh.class) {
+			return nil
+		}
+	}
 	var need slab.Demand
 	for _, sh := range shapes {
 		g.demand(&need, sh, 1)
 	}
-	if g.pool.Cost(&need)+sparePages+int(g.ctl.reservation.pages) <= g.pool.Available() && g.pool.Ready(&need) {
-		return nil
-	}
 	if g.keep != 0 {
-		g.promote(g.keep)
+		g.touch(g.keep)
 		g.r.Commit()
 	}
 	return g.makeSpace(w, ws, replaces, &need)
 }
 
+// hasChunk reports whether a chunk of class c can be had with no compaction, and without
+// touching the spare pages.
+func (g *guard) hasChunk(c slab.Class) bool {
+	_, _, holes := g.pool.Usage(c)
+	if surplus := g.pool.Available() - sparePages; surplus != 0 {
+		return surplus > 0 && (holes > 0 || g.pool.FreePages() > 0)
+	}
+	return holes > 0 && (holes+1)*g.pool.Size(c) <= g.pageSize // or they would be a spare page
+}
+
+// onlyEvictionHelps reports whether a write of one chunk, for which hasChunk is false,
+// is sure to evict and then to fit.
+func (g *guard) onlyEvictionHelps(w *Write) bool {
+	return w.Evict && g.root.pinnedEntries == 0 && g.root.garbage.next == garbageAt &&
+		g.pool.Available() == sparePages && g.pool.FreePages() == sparePages && !g.expired(g.earliestExpiry())
+}
+
+// makeSpace is the general path of ensureSpace.
 func (g *guard) makeSpace(w *Write, ws *writeState, replaces bool, need *slab.Demand) error {
-	if g.pool.Alone(need) > g.pages-sparePages {
+	pages := g.pool.Alone(need)
+	if ws.tooLarge = pages > g.pages-sparePages; ws.tooLarge {
 		return g.refuse()
 	}
 	net, credit, exact := *need, 0, true
 	if replaces = replaces && g.keep != 0; replaces {
 		credit, exact = g.subtract(&net, ws)
 	}
-	reserved := sparePages + g.reservedByOthers(w, ws)
+	reserved := g.reservedByOthers(ws)
+	if reserved > 0 && g.pool.Alone(&net) > 0 && g.pool.Available()-g.pool.Cost(&net) <= sparePages+reserved {
+		if !w.Evict || ws.yielded || pages > largeWrite {
+			return g.awaitReservation(w, ws)
+		}
+	}
 
 	for possible, exhausted := false, false; !g.r.Failed(); {
 		if replaces && g.keep == 0 { // it had expired, and is freed
 			net, credit, exact, replaces = *need, 0, true, false
 		}
-		available, cost := g.pool.Available(), g.pool.Cost(&net)-credit
-		fits := exhausted || cost <= 0 || available-cost >= reserved
-		fitsBeside := fits && g.pool.Cost(need) <= available
+		available, cost, beside := g.pool.Available(), g.pool.Cost(&net)-credit, g.pool.Cost(need)
+		givesChances := ws.chances < int64(pages)*chancesPerPage
+		fits := exhausted || available-cost >= sparePages+reserved
+		switch {
+		case fits:
+		case !givesChances && reserved == 0 && beside <= available:
+			fits = available-cost >= sparePages-1 // see chancesPerPage
+		case cost <= 0:
+			// One that can evict first pays back a borrowed page.
+			fits = !w.Evict || available >= sparePages || g.mode == Exact
+		}
+		fitsBeside := fits && beside <= available
 
 		switch {
 		case fitsBeside && g.pool.Ready(need):
@@ -83,9 +122,10 @@ func (g *guard) makeSpace(w *Write, ws *writeState, replaces bool, need *slab.De
 		default:
 			// With only pinned entries left, it fits: what made it look otherwise
 			// was a reservation, or a list that has grown since it was measured.
-			possible, exhausted = true, !g.evict(w, ws)
+			possible, exhausted = true, !g.evict(w, ws, givesChances)
 		}
 		if g.overBudget() && !exhausted {
+			ws.yielded = true
 			g.reserve(w, ws, min(cost, g.pool.Available()-sparePages))
 			return errAgain
 		}
@@ -141,7 +181,7 @@ func (g *guard) subtract(d *slab.Demand, ws *writeState) (pages int, exact bool)
 		d.Merge(&ws.usage.chunks)
 		return 0, true
 	}
-	return max(int(l.words)/(g.pool.Layout().PageSize/4)-g.pool.Classes(), 0), false
+	return max(int(l.words)/(g.pageSize/4)-g.pool.Classes(), 0), false
 }
 
 // pinsAllow reports whether need would fit if everything that may be evicted were. It
@@ -160,63 +200,29 @@ func (g *guard) pinsAllow(ws *writeState, replaces bool, need *slab.Demand) bool
 	return g.pool.Alone(&all) <= g.pages-sparePages
 }
 
-// evict evicts the coldest entry, or passes over it. It reports false when only
-// pinned entries and g.keep are left.
-func (g *guard) evict(w *Write, ws *writeState) bool {
-	cursor := &g.root.cursors[evictCursor]
-	at := g.link(*cursor).next
-	e := g.entry(at)
-	if at == lruAt || at == g.keep && e.next == lruAt {
-		return false
-	}
-	most := g.maxEntries()
-	switch {
-	case !g.r.Has(at) || e.prev != *cursor || ws.passed > 64*most:
-		g.r.Fail(region.BadQueue, at)
-	case e.meta()&pinned != 0:
-		g.r.Link(cursor, at)
-	// Readers may set bits as fast as this clears them, so stop after one round.
-	case at == g.keep || g.clearSeen(at) && ws.passed <= min(int64(g.root.lru.word), most):
-		g.promote(at)
-	default:
-		w.Forcible = true
-		g.ctl.Evictions++
-		g.remove(at)
-		return true
-	}
-	ws.passed++
-	g.spend(costVisit)
-	g.r.Commit()
-	return true
-}
-
-// reservedByOthers returns the pages that another write has reserved. They bind only
-// those who can evict for themselves.
-func (g *guard) reservedByOthers(w *Write, ws *writeState) int {
-	r := &g.ctl.reservation
-	if r.pages != 0 && (r.until < g.now() || r.until > g.now()+reservationMillis) {
-		r.pages = 0
-	}
-	if !w.Evict || r.ticket == ws.ticket {
-		return 0
-	}
-	return int(r.pages)
-}
-
-// reserve reserves pages, unless another write has.
-func (g *guard) reserve(w *Write, ws *writeState, pages int) {
-	r := &g.ctl.reservation
-	if !w.Evict || pages <= 1 || r.pages != 0 && r.ticket != ws.ticket {
-		return
-	}
-	ws.ticket = (r.ticket + 1) | 1
-	*r = reservation{pages: uint32(pages), ticket: ws.ticket, until: g.now() + reservationMillis}
-}
-
-// finish is leave for a write that may have a reservation.
+// finish is leave for a write that may have needed space.
 func (g *guard) finish(ws *writeState, err error) error {
-	if ws.ticket != 0 && !again(err) && ws.ticket == g.ctl.reservation.ticket {
-		g.ctl.reservation.pages = 0
+	if err == nil && ws.ticket == 0 {
+		return g.leave(nil)
 	}
-	return g.leave(err)
+	if !again(err) {
+		g.unreserve(ws)
+	}
+	err = g.leave(err)
+	switch {
+	case ws.waiting:
+		ws.waiting = false
+		time.Sleep(reservationPoll)
+	case ws.tooLarge && errors.Is(err, errs.ErrNoMemory):
+		return g.tooLarge()
+	}
+	return err
+}
+
+func (s *Shard) tooLarge() error {
+	room, advice := int64(s.pages-sparePages)*int64(s.pageSize), "use a larger zone"
+	if s.shards > 1 {
+		advice = fmt.Sprintf("use fewer than the zone's %d shards, or a larger zone", s.shards)
+	}
+	return fmt.Errorf("%w: the value is too large for a shard, which has room for %d bytes, keys and headers included (%s)", errs.ErrNoMemory, room, advice)
 }

@@ -57,7 +57,7 @@ func (c *Counters) Add(o Counters) {
 
 // measure adds what the shard keeps count of.
 func (g *guard) measure(st *Stats) {
-	pageSize := int64(g.pool.Layout().PageSize)
+	pageSize := int64(g.pageSize)
 	var used int64
 	for i := range g.pool.Classes() {
 		c, size := &st.Classes[i], g.pool.Size(slab.Class(i))
@@ -68,11 +68,11 @@ func (g *guard) measure(st *Stats) {
 		c.Used += int64(chunks)
 		c.Free += int64(holes)
 		used += int64(chunks) * int64(size)
-		st.PinnedBytes += int64(g.root.pinnedChunks[i]) * int64(size)
 	}
 	st.Entries += int64(g.root.lru.word)
 	st.PinnedEntries += int64(g.root.pinnedEntries)
 	st.UsedBytes += used
+	st.PinnedBytes += g.pinnedBytes()
 	st.FreeBytes += g.freeBytes()
 	st.SlackBytes += int64(g.pages-sparePages)*pageSize - g.freeBytes() - used
 }
@@ -107,7 +107,7 @@ func (g *guard) countExpired() (entries, bytes int64, ok bool) {
 }
 
 func (g *guard) freeBytes() int64 {
-	return int64(max(g.pool.FreePages()-sparePages, 0)) * int64(g.pool.Layout().PageSize)
+	return int64(max(g.pool.FreePages()-sparePages, 0)) * int64(g.pageSize)
 }
 
 // FreeBytes returns the bytes in wholly free pages.
@@ -121,3 +121,6 @@ func (s *Shard) FreeBytes() (free int64, err error) {
 	})
 	return free, err
 }
+
+// Probe takes the lock and releases it.
+func (s *Shard) Probe() error { return s.locked(readOnly, func(*guard) error { return nil }) }

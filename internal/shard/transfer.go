@@ -38,14 +38,14 @@ func (s *Shard) Export() *Exporter { return &Exporter{s: s, last: lruAt} }
 // Len returns how often Next may be called.
 func (x *Exporter) Len() int64 { return min(int64(x.s.root.lru.word), x.s.maxEntries()) }
 
-// Next steps to the next entry, and reports whether a read has marked it as seen.
-func (x *Exporter) Next() (seen bool, err error) {
+// Next steps to the next entry, and returns its tier.
+func (x *Exporter) Next() (tier int, err error) {
 	at := x.s.link(x.last).next
 	if l := region.Peek[link](x.s.r, at); l == nil || l.prev != x.last || !l.meta().isEntry() {
-		return false, x.s.damage(region.Flaw{What: "the LRU is broken", At: x.last})
+		return 0, x.s.damage(region.Flaw{What: "the LRU is broken", At: x.last})
 	}
 	x.last = at
-	return x.s.isSeen(at), nil
+	return x.s.tier(at), nil
 }
 
 // End verifies that no entry is left.

@@ -1,25 +1,38 @@
 package shard
 
 import (
-	"encoding/binary"
 	"errors"
-	"math"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/internal/watch"
 )
 
-// Write says how a value is stored, and learns whether that evicted a live entry.
+// Write says how a value is stored.
 type Write struct {
 	TTL    uint64 // in milliseconds; 0 is never
 	Flags  uint32
 	Pinned bool
 	Evict  bool // it may evict live entries
 	If     Condition
-	Old    *Value // for IfEqual
+	Keep   Keep
+	Old    *Value       // for IfEqual and IfLoaded
+	Claim  *watch.Claim // for IfLoaded
 
-	Forcible bool
+	// The results.
+	Forcible    bool   // it evicted a live entry
+	StoredFlags uint32 // for IfLoaded
 }
+
+// Keep is what a write takes from a live entry, instead of from the Write.
+type Keep uint8
+
+// What can be kept.
+const (
+	KeepTTL Keep = 1 << iota
+	KeepFlags
+	KeepPin
+)
 
 // Condition is when a store goes ahead.
 type Condition uint8
@@ -30,6 +43,9 @@ const (
 	IfLive              // ErrNotFound
 	IfMissing           // ErrExists
 	IfEqual             // ErrMismatch, ErrIsList
+	// IfLoaded is the store of a load: its claim is valid, and the key is missing or has
+	// the old value. It fails as IfEqual does.
+	IfLoaded
 )
 
 // ErrMismatch says that a key does not have the expected value.
@@ -46,9 +62,9 @@ func (w *Write) meta(kind Kind) meta {
 // Store stores v under key.
 func (s *Shard) Store(key string, hash uint64, v Value, w *Write) error {
 	f, now := s.tryEnter(Short(hash), key, nil)
-	if f.at > unsure && w.If <= IfLive && f.meta.sameShape(w.meta(v.Kind), v.Data) && !s.watch.Armed(Short(hash)) {
+	if f.at > unsure && w.If <= IfLive && w.Keep == 0 && f.meta.sameShape(w.meta(v.Kind), v.Data) && !s.watch.Watched(watch.Key(Short(hash))) {
 		s.ctl.Writes++
-		s.warm(f.at)
+		s.touch(f.at)
 		e, t := region.Unchecked[plainEntry](s.r, f.at), s.forever()
 		if w.TTL != 0 {
 			t = s.deadline(s.nowOr(now), w.TTL)
@@ -64,7 +80,11 @@ func (s *Shard) Store(key string, hash uint64, v Value, w *Write) error {
 
 func (s *Shard) storeAfter(f found, now expiry, key string, hash uint64, v Value, w *Write) error {
 	var ws writeState
-	for a := writes | sweeps; ; a, f.at = writes, unsure {
+	a := writes | sweeps | cancels
+	if w.If == IfLoaded { // another load's value is as good as this one's
+		a &^= cancels
+	}
+	for ; ; a, f.at = a&^sweeps, unsure {
 		g := guard{Shard: s, hash: hash}
 		old, err := g.enterAfter(f, now, key, a)
 		if err != nil {
@@ -74,10 +94,14 @@ func (s *Shard) storeAfter(f found, now expiry, key string, hash uint64, v Value
 			old, err = g.measureList(ws.usage, key, old)
 		}
 		if err == nil && w.If != Always {
-			err = g.checkCondition(old, w)
+			err = g.checkCondition(old, key, w)
 		}
 		if err == nil {
-			err = g.store(old, key, v.Data, w.meta(v.Kind), w.Flags, g.after(w.TTL), w, &ws)
+			m, t := w.meta(v.Kind), g.after(w.TTL)
+			if w.StoredFlags = w.Flags; w.Keep != 0 && g.live(old) {
+				m, t = g.entry(old).keep(w, m, t)
+			}
+			err = g.store(old, key, v.Data, m, w.StoredFlags, t, w, &ws)
 		}
 		if err = g.finish(&ws, err); !again(err) {
 			return err
@@ -88,19 +112,35 @@ func (s *Shard) storeAfter(f found, now expiry, key string, hash uint64, v Value
 	}
 }
 
+// keep returns the meta and expiry of a write over e, and sets its flags.
+func (e *entry) keep(w *Write, m meta, t expiry) (meta, expiry) {
+	if w.Keep&KeepTTL != 0 {
+		t = e.expiry
+	}
+	if w.Keep&KeepFlags != 0 {
+		w.StoredFlags = e.flags
+	}
+	if w.Keep&KeepPin != 0 {
+		m |= e.meta() & pinned
+	}
+	return m, t
+}
+
 // checkCondition says why a store over the entry old, which may be 0, cannot go ahead.
 // As in nginx, a store that fails has still promoted the entry.
-func (g *guard) checkCondition(old ref, w *Write) (err error) {
+func (g *guard) checkCondition(old ref, key string, w *Write) (err error) {
 	switch {
 	case w.If == IfMissing && g.live(old):
 		err = errs.ErrExists
 	case w.If == IfLive && !g.live(old):
 		err = errs.ErrNotFound
-	case w.If == IfEqual:
+	case w.If == IfLoaded && !g.watch.Valid(w.Claim, key):
+		err = ErrMismatch
+	case w.If == IfEqual, w.If == IfLoaded && g.live(old):
 		err = g.expect(old, *w.Old)
 	}
 	if err != nil && old != 0 {
-		g.promote(old)
+		g.touch(old)
 	}
 	return err
 }
@@ -123,7 +163,7 @@ func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry,
 	if old != 0 {
 		if have := g.link(old).meta(); have.sameShape(m, data) && g.r.Has(old+ref(have.keyLen()+have.valLen())/4) {
 			g.wrote()
-			g.warm(old)
+			g.touch(old)
 			g.relabel(old, flags, t)
 			g.r.Overwrite(region.Unchecked[plainEntry](g.r, old).value(have), data)
 			return nil
@@ -155,88 +195,4 @@ func (s *Shard) relabel(at ref, flags uint32, t expiry) {
 		s.r.Set(&e.flags, flags)
 	}
 	s.setExpiry(at, e, t)
-}
-
-// Delete removes key, if it is there.
-func (s *Shard) Delete(key string, hash uint64) error {
-	g := guard{Shard: s, hash: hash}
-	at, err := g.enter(key, writes|sweeps)
-	if err != nil {
-		return err
-	}
-	if at != 0 {
-		g.wrote()
-		g.remove(at)
-	}
-	return g.leave(nil)
-}
-
-// DeleteIf removes key if it is live and has the value old. Otherwise it fails with
-// ErrMismatch or ErrIsList.
-func (s *Shard) DeleteIf(key string, hash uint64, old Value) error {
-	g := guard{Shard: s, hash: hash}
-	at, err := g.enter(key, usual)
-	if err != nil {
-		return err
-	}
-	if !g.live(at) {
-		err = ErrMismatch
-	} else if err = g.expect(at, old); err == nil {
-		g.wrote()
-		g.remove(at)
-	}
-	return g.leave(err)
-}
-
-// Incr adds delta to the number under key, and returns the sum. Unless w.If is IfLive,
-// a missing key starts from init, and is stored as w says.
-func (s *Shard) Incr(key string, hash uint64, delta, init float64, w *Write) (float64, error) {
-	f, now := s.tryEnter(Short(hash), key, nil)
-	if f.at > unsure && f.meta&numberMask == plainNumber && !s.watch.Armed(Short(hash)) {
-		number := region.Unchecked[plainEntry](s.r, f.at).number(f.meta)
-		n := math.Float64frombits(binary.LittleEndian.Uint64(number[:])) + delta
-		s.ctl.Writes++
-		s.warm(f.at)
-		s.r.Overwrite8(number, math.Float64bits(n))
-		return n, s.fastLeave()
-	}
-	return s.incrAfter(f, now, key, hash, delta, init, w)
-}
-
-func (s *Shard) incrAfter(f found, now expiry, key string, hash uint64, delta, init float64, w *Write) (float64, error) {
-	var ws writeState
-	for a := usual; ; a, f.at = a&^sweeps, unsure {
-		g := guard{Shard: s, hash: hash}
-		at, err := g.enterAfter(f, now, key, a)
-		if err != nil {
-			return 0, err
-		}
-		n, err := g.incr(at, key, delta, init, w, &ws)
-		if err = g.finish(&ws, err); !again(err) {
-			return n, err
-		}
-	}
-}
-
-func (g *guard) incr(at ref, key string, delta, init float64, w *Write, ws *writeState) (float64, error) {
-	var (
-		m     meta
-		flags uint32
-		t     expiry
-	)
-	switch {
-	case g.live(at):
-		e, r := g.entry(at), g.mustFetch(at, nil)
-		if r.Kind != KindNumber {
-			return 0, errs.ErrNotNumber
-		}
-		init, m, flags, t = math.Float64frombits(r.Bits), e.meta()&(kindField|pinned), e.flags, e.expiry
-	case w.If == IfLive:
-		return 0, errs.ErrNotFound
-	default:
-		m, t = w.meta(KindNumber), g.after(w.TTL)
-	}
-	var buf [8]byte
-	binary.LittleEndian.PutUint64(buf[:], math.Float64bits(init+delta))
-	return init + delta, g.store(at, key, region.AsString(buf[:]), m, flags, t, w, ws)
 }

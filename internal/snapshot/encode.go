@@ -18,11 +18,13 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
+	"math"
 	"strconv"
 	"time"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 const (
@@ -43,22 +45,24 @@ func Dump(w io.Writer, d *dict.Dict, prefix string, progress func(entries int)) 
 func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state bool) (entries int, err error) {
 	out := bufio.NewWriterSize(w, 64<<10)
 	fmt.Fprintf(out, `{"format":"shdict","version":%d,"saved":%q`, version, time.Now().UTC().Format(timeLayout))
+	rows := (*handle.Handle)(d).Rows(prefix)
 	if state {
+		rows = (*handle.Handle)(d).RowsByWarmth()
 		fmt.Fprintf(out, `,"seed":"%016x"`, (*handle.Handle)(d).Seed())
 	}
 	fmt.Fprintln(out, "}")
 	enc := encoder{out: out, checksums: state}
 	// A TTL counts from a moment before the scan gave it, so that no delay lengthens it.
 	asked := time.Now()
-	for e, err := range d.Scan(prefix) {
+	for e, err := range rows {
 		if err != nil {
 			return entries, err
 		}
-		r := record{key: e.Key, value: e.Value, flags: e.Flags, pinned: e.Pinned}
+		r := record{key: e.Key, value: valueOf(e.Value), flags: e.Flags, pinned: e.Pinned}
 		if e.TTL != 0 {
 			r.expires = asked.Add(e.TTL)
 		}
-		if e.Value.Kind() == dict.KindList {
+		if e.Value.Kind == shard.KindList {
 			// One call, since indexes shift under a list that is being popped.
 			if r.list, err = d.LRange(e.Key, 0, -1); err != nil && !errors.Is(err, dict.ErrNotList) {
 				return entries, err
@@ -77,6 +81,17 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 	}
 	fmt.Fprintf(out, `{"end":true,"entries":%d}`+"\n", entries)
 	return entries, out.Flush()
+}
+
+// valueOf returns a stored value. A string still lies in its batch.
+func valueOf(v shard.Value) dict.Value {
+	switch v.Kind {
+	case shard.KindNumber:
+		return dict.Number(math.Float64frombits(binary.LittleEndian.Uint64([]byte(v.Data))))
+	case shard.KindBool:
+		return dict.Bool(v.Data != "\x00")
+	}
+	return dict.String(v.Data)
 }
 
 // An encoder writes lines, a long one in parts.

@@ -7,6 +7,7 @@ import (
 	"os"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/handle"
 )
 
 // State is a state file, as docs/state-files.md describes it. Its methods give
@@ -20,7 +21,7 @@ type State struct {
 	BeforeReplace func() error
 }
 
-// Save replaces the file with the zone's live entries. After any failure, a
+// Save replaces the file with the zone's live entries, coldest first. After any failure, a
 // kill included, the file is either the previous one or the new one, whole.
 func (s State) Save(ctx context.Context, d *dict.Dict) (entries int, err error) {
 	err = replaceFile(s.Path, func(w io.Writer) (err error) {
@@ -96,6 +97,7 @@ func (s State) Restore(ctx context.Context, d *dict.Dict) (Report, error) {
 		return Report{}, err
 	}
 	defer f.close()
+	defer (*handle.Handle)(d).Restoring()()
 	st, hasPins := storer{d: d, stop: ctx}, false
 	store := func(pinned bool) func(int, *record) error {
 		return func(line int, r *record) error {

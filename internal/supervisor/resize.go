@@ -14,6 +14,7 @@ import (
 	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/shard"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -55,7 +56,11 @@ func (s shape) growsTo(to shape) bool {
 
 // createSeeded is shm.Create with the hash seed of a state file.
 func createSeeded(dir, name string, s shape, seed uint64) error {
-	layout, err := handle.Plan(s.size, s.shards, s.lazy)
+	mode := shard.Exact
+	if s.lazy {
+		mode = shard.Lazy
+	}
+	layout, err := handle.Plan(s.size, s.shards, mode)
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,57 @@
+package handle
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/watch"
+)
+
+// attachment is what a handle has for as long as the zone keeps its file: through
+// resizes, but not through a removal. Named locks and claims end with it.
+type attachment struct {
+	peers segment.Peers
+	ended context.Context // its cause says why
+	end   context.CancelCauseFunc
+
+	turns   turnTable
+	holders holderTable
+	// handoffs has, by hash, the time until which Lock leaves a name to other processes.
+	handoffs [16]atomic.Int64
+}
+
+func newAttachment(peers segment.Peers) *attachment {
+	a := &attachment{peers: peers}
+	a.ended, a.end = context.WithCancelCause(context.Background())
+	a.ended.Done() // makes the channel now, and not in the synctest bubble of a later caller
+	return a
+}
+
+func (a *attachment) close(cause error) {
+	a.end(cause)
+	a.turns.close()
+}
+
+// withHeader calls fn, pinned, with the watch table of attachment a, and wakes what it
+// returns. It does nothing if a has ended. It does not wait for a resize.
+func (h *Handle) withHeader(a *attachment, fn func(*watch.Table) watch.WakeSet) (woken bool) {
+	for v := h.view.Load(); v.attachment == a; {
+		if region.Pin(); v.shards[0].Attached() {
+			set := fn(&v.env.Watch)
+			v.env.Watch.Bump(set)
+			region.Unpin()
+			v.env.Watch.Wake(set)
+			return set != 0
+		}
+		region.Unpin()
+		// A view is replaced before it is detached.
+		next := h.view.Load()
+		if next == v {
+			break
+		}
+		v = next
+	}
+	return false
+}

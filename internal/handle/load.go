@@ -1,0 +1,124 @@
+package handle
+
+import (
+	"context"
+	"errors"
+
+	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/shard"
+	"github.com/shdict/shdict/internal/watch"
+)
+
+// maxWaitedLoads is how many loads may end without a value before a caller that waited
+// for them runs its own, whoever else does. One failure thus causes no stampede, and a
+// loader that always fails does not make its callers queue.
+const maxWaitedLoads = 2
+
+// Load is a caller's load of a key. See package watch for how writes cancel it.
+type Load struct {
+	h     *Handle
+	a     *attachment
+	key   string
+	hash  uint64
+	old   shard.Value
+	claim watch.Claim
+}
+
+// Get is shard.Get for a call that keeps to ctx.
+func (h *Handle) Get(ctx context.Context, key string, buf *[]byte) (shard.Reading, error) {
+	for {
+		s, hash := h.Route(key)
+		bounded := s.Until(ctx.Done())
+		if r, err := bounded.Get(key, hash, buf); !shard.IsStale(err) || !h.moveOn(ctx, s, &err) {
+			return r, interrupted(ctx, err)
+		}
+	}
+}
+
+// BeginLoad waits until key has a value other than old, which it reads, or until the
+// caller is the one to load it. Then it returns a Load, whose End the caller must call.
+func (h *Handle) BeginLoad(ctx context.Context, key string, old shard.Value, buf *[]byte) (l *Load, r shard.Reading, err error) {
+	var (
+		awaited watch.Claim
+		ended   int
+	)
+	err = h.await(ctx, keyOf(key), func(v *view) (outcome, error) {
+		s, hash := v.route(ctx, key)
+		for {
+			var err error
+			if r, err = s.Get(key, hash, buf); !errors.Is(err, errs.ErrNotFound) && (err != nil || !r.Equal(*buf, old)) {
+				return done, err
+			}
+			h.releaseDeadClaims(v.attachment, hash)
+			c, err := s.Claim(key, hash, old, ended < maxWaitedLoads)
+			switch {
+			case err == nil:
+				l = &Load{h, v.attachment, key, hash, old, c}
+				return done, nil
+			case errors.Is(err, shard.ErrMismatch):
+			case !errors.Is(err, shard.ErrLoading):
+				return done, err
+			case awaited != c && awaited != watch.Claim{}:
+				awaited, ended = c, ended+1
+			case c.Owner() == v.Self:
+				awaited = c
+				return outcome{}, nil
+			case v.Peers.Alive(c.Owner()):
+				awaited = c
+				return outcome{holder: &holder{uint64(c.Owner()), func() bool { return !v.Peers.Alive(c.Owner()) }}}, nil
+			default:
+				h.release(v.attachment, hash, c)
+			}
+			if err := ctx.Err(); err != nil {
+				return done, err
+			}
+		}
+	})
+	return l, r, err
+}
+
+// releaseDeadClaims makes room in the set of a hash, if that is full.
+func (h *Handle) releaseDeadClaims(a *attachment, hash uint64) {
+	var (
+		buf    [watch.Ways]watch.Claim
+		claims []watch.Claim
+	)
+	h.withHeader(a, func(t *watch.Table) watch.WakeSet {
+		claims = t.Crowd(hash, &buf)
+		return 0
+	})
+	for _, c := range claims {
+		if !a.peers.Alive(c.Owner()) {
+			h.release(a, hash, c)
+		}
+	}
+}
+
+func (h *Handle) release(a *attachment, hash uint64, c watch.Claim) {
+	h.withHeader(a, func(t *watch.Table) watch.WakeSet {
+		t.Release(c)
+		return t.Signal(watch.Key(shard.Short(hash)))
+	})
+}
+
+// Store stores the loaded value. It fails with shard.ErrMismatch if the load is cancelled.
+func (l *Load) Store(ctx context.Context, v shard.Value, w *shard.Write) error {
+	w.If, w.Old, w.Claim = shard.IfLoaded, &l.old, &l.claim
+	for {
+		view, err := l.h.current(ctx)
+		if err != nil {
+			return err
+		} else if view.attachment != l.a { // the writes to this zone have not seen the claim
+			return shard.ErrMismatch
+		}
+		s, hash := view.route(ctx, l.key)
+		if err := s.Store(l.key, hash, v, w); errors.Is(err, errs.ErrIsList) {
+			return shard.ErrMismatch
+		} else if !shard.IsStale(err) {
+			return interrupted(ctx, err)
+		}
+	}
+}
+
+// End lets the next caller load.
+func (l *Load) End() { l.h.release(l.a, l.hash, l.claim) }

@@ -1,0 +1,63 @@
+package shard
+
+import (
+	"encoding/binary"
+	"math"
+
+	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/internal/watch"
+)
+
+// Incr adds delta to the number under key, and returns the sum. Unless w.If is IfLive,
+// a missing key starts from init, and is stored as w says.
+func (s *Shard) Incr(key string, hash uint64, delta, init float64, w *Write) (float64, error) {
+	f, now := s.tryEnter(Short(hash), key, nil)
+	if f.at > unsure && f.meta&numberMask == plainNumber && !s.watch.Watched(watch.Key(Short(hash))) {
+		number := region.Unchecked[plainEntry](s.r, f.at).number(f.meta)
+		n := math.Float64frombits(binary.LittleEndian.Uint64(number[:])) + delta
+		s.ctl.Writes++
+		s.touch(f.at)
+		s.r.Overwrite8(number, math.Float64bits(n))
+		return n, s.fastLeave()
+	}
+	return s.incrAfter(f, now, key, hash, delta, init, w)
+}
+
+func (s *Shard) incrAfter(f found, now expiry, key string, hash uint64, delta, init float64, w *Write) (float64, error) {
+	var ws writeState
+	for a := usual | cancels; ; a, f.at = a&^sweeps, unsure {
+		g := guard{Shard: s, hash: hash}
+		at, err := g.enterAfter(f, now, key, a)
+		if err != nil {
+			return 0, err
+		}
+		n, err := g.incr(at, key, delta, init, w, &ws)
+		if err = g.finish(&ws, err); !again(err) {
+			return n, err
+		}
+	}
+}
+
+func (g *guard) incr(at ref, key string, delta, init float64, w *Write, ws *writeState) (float64, error) {
+	var (
+		m     meta
+		flags uint32
+		t     expiry
+	)
+	switch {
+	case g.live(at):
+		e, r := g.entry(at), g.mustFetch(at, nil)
+		if r.Kind != KindNumber {
+			return 0, errs.ErrNotNumber
+		}
+		init, m, flags, t = math.Float64frombits(r.Bits), e.meta()&(kindField|pinned), e.flags, e.expiry
+	case w.If == IfLive:
+		return 0, errs.ErrNotFound
+	default:
+		m, t = w.meta(KindNumber), g.after(w.TTL)
+	}
+	var buf [8]byte
+	binary.LittleEndian.PutUint64(buf[:], math.Float64bits(init+delta))
+	return init + delta, g.store(at, key, region.AsString(buf[:]), m, flags, t, w, ws)
+}

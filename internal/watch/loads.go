@@ -1,0 +1,172 @@
+package watch
+
+import (
+	"sync/atomic"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/shdict/shdict/lock"
+)
+
+// A load is the time in which a caller computes a value that it will then store. It
+// holds a claim, like memcached's lease, which does two jobs. Other callers see it and
+// wait. And any write to the key cancels it, so that the load does not undo that write.
+//
+// Claims are taken, cancelled and checked under the lock of their key's shard. Keys of
+// several shards share a set, so every word is changed atomically.
+//
+// A load that finds its set full goes without a place. Others cannot see it, and a
+// write to any key of the set cancels it.
+type loadTable struct {
+	state [Slots]uint64
+	sets  [Slots][Ways]uint64
+	// purges logs the last calls that drop keys wholesale, missing ones included.
+	purgeCount uint64
+	purges     [127]uint64
+}
+
+// Ways is the number of claims in a set.
+const Ways = 8
+
+// The state of a set. A process that is killed between two stores leaves the count too
+// high, which only costs writers a look at the set.
+//
+//	63      56 55                    33      32     31        0
+//	+---------+------------------------+-----------+----------+
+//	| next way| writes while overflown | overflown | claims   |
+//	+---------+------------------------+-----------+----------+
+const (
+	overflown    = 1 << 32
+	overflowMask = 1<<56 - overflown
+	nextWay      = 1 << 56
+	loading      = 2*overflown - 1
+)
+
+// A claim's word. With the set, it has 40 bits of the key's hash.
+//
+//	63                  32     31      30   29      0
+//	+---------------------+-----------+---+---------+
+//	| low half of the hash| cancelled | 0 | owner   |
+//	+---------------------+-----------+---+---------+
+const cancelled = 1 << 31
+
+// Claim is a load's right to store.
+type Claim struct {
+	// word is what the claim's way holds, or without one, the set's state.
+	word   uint64
+	purges uint64
+	set    uint8
+	way    int8 // -1: none
+}
+
+// Owner returns the handle that holds c.
+func (c Claim) Owner() lock.ID { return lock.ID(c.word) & lock.MaxID }
+
+func setOf(hash uint64) uint8 { return Key(hash >> 32).Slot() }
+
+// matches reports whether word is a claim on the key of a hash, and not cancelled.
+func matches(word, hash uint64) bool {
+	return word != 0 && word&^uint64(lock.MaxID) == hash<<32
+}
+
+// Loading returns a claim on the key of a hash, if there is one.
+func (t *Table) Loading(hash uint64) (Claim, bool) {
+	set := setOf(hash)
+	for way := range int8(Ways) {
+		if word := atomic.LoadUint64(&t.ext.loads.sets[set][way]); matches(word, hash) {
+			return Claim{word: word, set: set, way: way}, true
+		}
+	}
+	return Claim{}, false
+}
+
+// Claim begins a load of the key of a hash. The caller must call Release.
+func (t *Table) Claim(hash uint64, owner lock.ID) Claim {
+	l := &t.ext.loads
+	c := Claim{word: hash<<32 | uint64(owner), set: setOf(hash), purges: atomic.LoadUint64(&l.purgeCount)}
+	// The ways take turns, so that a waiter can tell a claim from its successor.
+	first := atomic.AddUint64(&l.state[c.set], nextWay+1) / nextWay
+	for i := range uint64(Ways) {
+		if c.way = int8((first + i) % Ways); atomic.CompareAndSwapUint64(&l.sets[c.set][c.way], 0, c.word) {
+			return c
+		}
+	}
+	atomic.AddUint64(&l.state[c.set], ^uint64(0))
+	c.word, c.way = (atomic.OrUint64(&l.state[c.set], overflown)|overflown)&overflowMask, -1
+	return c
+}
+
+// Release ends a claim: the caller's own, or one whose owner is dead.
+func (t *Table) Release(c Claim) {
+	if c.way < 0 {
+		return
+	}
+	way := &t.ext.loads.sets[c.set][c.way]
+	if atomic.CompareAndSwapUint64(way, c.word, 0) || atomic.CompareAndSwapUint64(way, c.word|cancelled, 0) {
+		atomic.AddUint64(&t.ext.loads.state[c.set], ^uint64(0))
+	}
+}
+
+// Crowd returns the claims of the set of a hash, in buf, if that set is full.
+func (t *Table) Crowd(hash uint64, buf *[Ways]Claim) []Claim {
+	set := setOf(hash)
+	for way := range int8(Ways) {
+		word := atomic.LoadUint64(&t.ext.loads.sets[set][way])
+		if buf[way] = (Claim{word: word &^ cancelled, set: set, way: way}); word == 0 {
+			return nil
+		}
+	}
+	return buf[:]
+}
+
+// Cancel cancels the loads of the key of a hash, and reports whether it saw any.
+func (t *Table) Cancel(hash uint64) (found bool) {
+	l, set := &t.ext.loads, setOf(hash)
+	state := atomic.LoadUint64(&l.state[set])
+	if state&loading == 0 {
+		return false
+	}
+	for state&overflown != 0 && !atomic.CompareAndSwapUint64(&l.state[set], state, state+overflown) {
+		state = atomic.LoadUint64(&l.state[set])
+	}
+	for way := range l.sets[set] {
+		if word := atomic.LoadUint64(&l.sets[set][way]); matches(word, hash) {
+			found = atomic.CompareAndSwapUint64(&l.sets[set][way], word, word|cancelled) || found
+		}
+	}
+	return found
+}
+
+// purgeRecord returns the log's word for purge number n, of the keys that begin with prefix.
+//
+//	| hash of the prefix, 32 | its length, 16 | n, 16 |
+func purgeRecord(n uint64, prefix string) uint64 {
+	return xxh3.HashString(prefix)<<32 | uint64(uint16(len(prefix)))<<16 | uint64(uint16(n))
+}
+
+// CancelPrefix cancels the loads of all keys that begin with prefix. It takes no lock.
+func (t *Table) CancelPrefix(prefix string) {
+	l := &t.ext.loads
+	n := atomic.AddUint64(&l.purgeCount, 1)
+	atomic.StoreUint64(&l.purges[n%uint64(len(l.purges))], purgeRecord(n, prefix))
+}
+
+// Valid reports whether the load of key may store. In doubt it may not.
+func (t *Table) Valid(c *Claim, key string) bool {
+	l := &t.ext.loads
+	last := atomic.LoadUint64(&l.purgeCount)
+	if last-c.purges >= uint64(len(l.purges)) {
+		return false
+	}
+	for n := c.purges + 1; n != last+1; n++ {
+		record := atomic.LoadUint64(&l.purges[n%uint64(len(l.purges))])
+		length := int(uint16(record >> 16))
+		if uint16(record) != uint16(n) || length <= len(key) && record == purgeRecord(n, key[:length]) {
+			return false
+		}
+	}
+	if c.way < 0 {
+		return atomic.LoadUint64(&l.state[c.set])&overflowMask == c.word
+	}
+	return atomic.LoadUint64(&l.sets[c.set][c.way]) == c.word
+}

@@ -19,6 +19,9 @@ type State struct {
 	// BeforeReplace, unless nil, is called when a save has been written, and
 	// can still keep it from replacing the file.
 	BeforeReplace func() error
+	// Evicts is for restoring into a new zone: where the file does not fit, its last
+	// entries, which are the warmest, evict the first. Those count as unfit.
+	Evicts bool
 }
 
 // Save replaces the file with the zone's live entries, coldest first. After any failure, a
@@ -118,8 +121,19 @@ func (s State) Restore(ctx context.Context, d *dict.Dict) (Report, error) {
 	if r := st.report; err == nil && r.Unfit > 0 {
 		err = fmt.Errorf("%s: %w for %d of the %d pinned entries", s.Path, dict.ErrNoMemory, r.Unfit, r.Stored+r.Unfit)
 	}
-	if err == nil {
+	if err != nil {
+		return st.report, err
+	}
+	before, err := d.Stats()
+	if st.evicts = s.Evicts; err == nil {
 		err = f.pass(done, 100, store(false))
+	}
+	if err == nil && s.Evicts {
+		var after dict.Stats
+		if after, err = d.Stats(); err == nil {
+			evicted := min(int(after.Evictions-before.Evictions), st.report.Stored)
+			st.report.Stored, st.report.Unfit = st.report.Stored-evicted, st.report.Unfit+evicted
+		}
 	}
 	return st.report, err
 }

@@ -17,6 +17,7 @@ type storer struct {
 	d      *dict.Dict
 	unfit  func(line int, key string)
 	stop   context.Context // unless nil, its end stops a list
+	evicts bool            // a value other than a list may evict
 	report Report
 	opts   [3]dict.Option
 	pins   map[string]bool // the zone's pinned keys; nil until a list replaces a key
@@ -102,6 +103,10 @@ func (s *storer) put(r *record) error {
 	return r.each(func(v dict.Value) error {
 		opts, err := r.options(s.opts[:0])
 		if err != nil {
+			return err
+		}
+		if s.evicts {
+			_, err = s.d.Set(r.key, v, opts...)
 			return err
 		}
 		return s.d.SafeSet(r.key, v, opts...)

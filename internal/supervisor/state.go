@@ -124,7 +124,9 @@ func (s *stateFile) load(ctx context.Context) error {
 	if file != (fileID{}) {
 		z.log.printf(levelNotice, "zone %q: loading %s (%s)", z.name, s.path, segment.Size(file.Size))
 	}
-	report, err := s.reading("loading").Restore(ctx, z.handle.Dict)
+	saved := s.reading("loading")
+	saved.Evicts = true
+	report, err := saved.Restore(ctx, z.handle.Dict)
 	if err == nil {
 		z.log.printf(levelNotice, "zone %q: loaded %s from %s; %d had expired", z.name, entries(report.Stored), s.path, report.Expired)
 	} else if !errors.Is(err, fs.ErrNotExist) {

@@ -138,6 +138,15 @@ func (w *Worker) Zone(name string) (*shm.Zone, error) {
 // worker accepts from the same ones; closing them affects only this worker.
 func (w *Worker) Listeners() []net.Listener { return slices.Clone(w.listeners) }
 
+// WrapListeners replaces each listener by what wrap makes of it, such as one that
+// limits connections or reads the PROXY protocol. Call it before Serve, and from
+// the same goroutine.
+func (w *Worker) WrapListeners(wrap func(net.Listener) net.Listener) {
+	for i, l := range w.listeners {
+		w.listeners[i] = wrap(l)
+	}
+}
+
 // Context returns a context that ends when the worker should finish its work
 // and exit.
 func (w *Worker) Context() context.Context { return w.ctx }

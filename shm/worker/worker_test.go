@@ -51,7 +51,7 @@ func TestUnknownZoneListsTheKnown(t *testing.T) {
 }
 
 // serve returns once the worker has reported ready.
-func serve(t *testing.T, srv *http.Server) (w *Worker, addr string, result <-chan error) {
+func serve(t *testing.T, srv *http.Server, prepare ...func(*Worker)) (w *Worker, addr string, result <-chan error) {
 	t.Parallel()
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
@@ -60,6 +60,9 @@ func serve(t *testing.T, srv *http.Server) (w *Worker, addr string, result <-cha
 	defer reports.Close()
 	w = &Worker{listeners: []net.Listener{l}, readyPipe: pipe, stopSignal: func() {}}
 	w.ctx, w.cancel = context.WithCancel(t.Context())
+	for _, step := range prepare {
+		step(w)
+	}
 	done := make(chan error, 1)
 	go func() { done <- w.Serve(srv) }()
 	if text, _ := io.ReadAll(reports); string(text) != "ready\n" {
@@ -125,6 +128,20 @@ func TestServeReturnsAListenersError(t *testing.T) {
 	if err := <-result; !errors.Is(err, net.ErrClosed) {
 		t.Error(err)
 	}
+}
+
+func TestServeUsesWrappedListeners(t *testing.T) {
+	donor := httptest.NewTLSServer(hello) // for its certificate, and a client that trusts it
+	defer donor.Close()
+	w, addr, result := serve(t, &http.Server{Handler: hello}, func(w *Worker) {
+		w.WrapListeners(func(l net.Listener) net.Listener { return tls.NewListener(l, donor.TLS) })
+	})
+	reply, err := donor.Client().Get("https://" + addr)
+	must(t, err)
+	reply.Body.Close()
+	donor.Client().CloseIdleConnections()
+	must(t, w.Close())
+	must(t, <-result)
 }
 
 func TestServeUsesTLSConfig(t *testing.T) {

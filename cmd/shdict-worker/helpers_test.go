@@ -34,6 +34,10 @@ type fixture struct {
 func serve(t *testing.T) *fixture { return serveZone(t, "dogs", defaultTimeouts) }
 
 func serveZone(t *testing.T, name string, limits timeouts) *fixture {
+	return serveWith(t, name, limits, defaultMaxBytes)
+}
+
+func serveWith(t *testing.T, name string, limits timeouts, maxBytes int64) *fixture {
 	t.Helper()
 	f := &fixture{T: t, dir: shm.Dir(testenv.ZoneDir(t))}
 	var err error
@@ -43,7 +47,8 @@ func serveZone(t *testing.T, name string, limits timeouts) *fixture {
 	var stopping context.Context
 	stopping, f.stop = context.WithCancel(t.Context())
 	f.Server = httptest.NewUnstartedServer(nil)
-	f.Config = newServer(stopping, map[string]*dict.Dict{name: f.zone.Dict}, limits)
+	f.Config = newServer(stopping, map[string]*dict.Dict{name: f.zone.Dict}, limits, maxBytes)
+	f.Listener = listener{f.Listener, limits}
 	f.Start()
 	t.Cleanup(func() {
 		f.Close()

@@ -1,71 +1,106 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"math"
 	"net/http"
 	"strconv"
-	"strings"
-	"unicode/utf8"
+	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/snapshot"
 )
 
-// jsonValue writes a key or a value as a dump does, so that no bit is lost.
-type jsonValue struct{ dict.Value }
-
-func (v jsonValue) MarshalJSON() ([]byte, error) {
-	switch v.Kind() {
-	case dict.KindBool:
-		return json.Marshal(v.Bool())
-	case dict.KindNumber:
-		return marshalNumber(v.Number())
-	}
-	if s := v.String(); utf8.ValidString(s) && !strings.Contains(s, "\x00") {
-		return json.Marshal(s)
-	}
-	return json.Marshal(map[string][]byte{"base64": v.Bytes()})
+// A listing writes JSON in parts, so that the text of a large reply is never in
+// memory as a whole.
+type listing struct {
+	*call
+	buf   []byte
+	begun bool // the status has been sent
+	gone  bool // the client has
 }
 
-func marshalNumber(n float64) ([]byte, error) {
-	switch {
-	case math.IsNaN(n):
-		return json.Marshal(map[string]string{"number": "NaN", "bits": strconv.FormatUint(math.Float64bits(n), 16)})
-	case math.IsInf(n, 1):
-		return []byte(`{"number":"Infinity"}`), nil
-	case math.IsInf(n, -1):
-		return []byte(`{"number":"-Infinity"}`), nil
-	case n == 0 && math.Signbit(n):
-		return []byte("-0.0"), nil
-	case math.Abs(n) >= 1<<53: // as digits it would pass for an exact integer
-		return strconv.AppendFloat(nil, n, 'e', -1, 64), nil
+func (l *listing) text(s string) { l.buf = append(l.buf, s...) }
+
+// value writes a key or a value as a dump does, so that no bit is lost.
+func (l *listing) value(v dict.Value) {
+	switch n := math.Abs(v.Number()); {
+	case v.Kind() == dict.KindString:
+		l.buf = snapshot.AppendPieces(l.buf, v.String(), l.spill)
+	case n >= 1<<53 && n <= math.MaxFloat64: // as digits it would pass for an exact integer
+		l.buf = strconv.AppendFloat(l.buf, v.Number(), 'e', -1, 64)
+	default:
+		l.buf = snapshot.AppendValue(l.buf, v)
 	}
-	return json.Marshal(n)
+	l.buf = l.spill(l.buf)
 }
 
-func marshalValues(values []dict.Value) ([]byte, error) {
-	list := make([]jsonValue, len(values))
-	for i, v := range values {
-		list[i] = jsonValue{v}
+func (l *listing) array(values []dict.Value) {
+	l.text("[")
+	for i := 0; i < len(values) && !l.gone; i++ {
+		if i > 0 {
+			l.text(",")
+		}
+		l.value(values[i])
 	}
-	return json.Marshal(list)
+	l.text("]")
+}
+
+// spill writes and empties b once it is long.
+func (l *listing) spill(b []byte) []byte {
+	if len(b) < smallBytes/2 {
+		return b
+	}
+	return l.write(b)
+}
+
+func (l *listing) write(b []byte) []byte {
+	if _, err := l.w.Write(b); err != nil {
+		l.gone = true
+	}
+	l.begun = true
+	return b[:0]
+}
+
+// valueBytes is the size of a dict.Value.
+const valueBytes = 24
+
+// footprint is the memory that values take.
+func footprint(values ...dict.Value) int64 {
+	size := int64(len(values)) * valueBytes
+	for _, v := range values {
+		if v.Kind() == dict.KindString {
+			size += int64(len(v.String()))
+		}
+	}
+	return size
 }
 
 func (c *call) array(values []dict.Value, err error) error {
 	if err != nil {
 		return err
 	}
-	text, err := marshalValues(values)
-	if err == nil {
-		c.send(http.StatusOK, "application/json", string(text))
+	c.holds(footprint(values...))
+	c.w.Header()["Content-Type"] = typeJSON
+	l := listing{call: c}
+	if l.array(values); l.begun {
+		l.write(l.buf)
+	} else {
+		c.send(http.StatusOK, typeJSON, l.buf)
 	}
-	return err
+	return nil
 }
 
-func lrange(c *call) error { return c.array(c.zone.LRange(c.key, c.start, c.stop)) }
+func lrange(c *call) error {
+	return c.array(c.zone.LRange(c.key, c.start, c.stop))
+}
 
 func getKeys(c *call) error {
+	if c.max == 0 || c.max > dict.DefaultMaxKeys {
+		if err := c.reserveForListing(); err != nil {
+			return err
+		}
+	}
 	keys, err := c.zone.GetKeys(c.max)
 	values := make([]dict.Value, len(keys))
 	for i, key := range keys {
@@ -76,50 +111,61 @@ func getKeys(c *call) error {
 
 // scan streams one line an entry, in the form that shdict load reads.
 func scan(c *call) error {
+	if err := c.reserveForListing(); err != nil {
+		return err
+	}
 	c.w.Header().Set("Content-Type", "application/jsonl")
-	begun := false
+	l := listing{call: c}
 	for entry, err := range c.zone.Scan(c.prefix) {
-		var line []byte
 		if err == nil {
-			line, err = entryLine(c.zone, entry)
+			err = l.entry(entry)
 		}
-		if err != nil && !begun {
+		if err != nil && !l.begun {
 			return err
 		} else if err != nil {
 			// The status has gone out. Only a broken connection keeps a part
 			// of the listing from passing for the whole.
 			c.log(err)
 			panic(http.ErrAbortHandler)
-		}
-		begun = true
-		c.renewDeadline()
-		if _, err := c.w.Write(line); err != nil {
+		} else if l.gone {
 			break
 		}
 	}
 	return nil
 }
 
-// entryLine returns no line for a list that has gone since the scan saw it.
-func entryLine(z *dict.Dict, e dict.Entry) ([]byte, error) {
-	value, err := json.Marshal(jsonValue{e.Value})
+// entry writes no line for a list that has gone since the scan saw it.
+func (l *listing) entry(e dict.Entry) (err error) {
+	values := []dict.Value{e.Value}
 	if e.Value.Kind() == dict.KindList {
-		var elements []dict.Value
-		if elements, err = z.LRange(e.Key, 0, -1); errors.Is(err, dict.ErrNotList) || err == nil && len(elements) == 0 {
-			return nil, nil
-		} else if err == nil {
-			value, err = marshalValues(elements)
+		if values, err = l.zone.LRange(e.Key, 0, -1); errors.Is(err, dict.ErrNotList) || err == nil && len(values) == 0 {
+			return nil
+		} else if err != nil {
+			return err
 		}
 	}
-	if err != nil {
-		return nil, err
+	if err := l.reserve(footprint(values...)); err != nil {
+		return err
 	}
-	line, err := json.Marshal(struct {
-		Key    jsonValue       `json:"key"`
-		Value  json.RawMessage `json:"value"`
-		Flags  uint32          `json:"flags,omitzero"`
-		TTL    float64         `json:"ttl,omitzero"`
-		Pinned bool            `json:"pinned,omitzero"`
-	}{jsonValue{dict.String(e.Key)}, value, e.Flags, seconds(e.TTL), e.Pinned})
-	return append(line, '\n'), err
+	// Each entry has the time of a reply. This fails only on a closed connection.
+	_ = http.NewResponseController(l.w).SetWriteDeadline(time.Now().Add(l.api.timeouts.reply))
+	l.text(`{"key":`)
+	l.value(dict.String(e.Key))
+	if l.text(`,"value":`); e.Value.Kind() == dict.KindList {
+		l.array(values)
+	} else {
+		l.value(e.Value)
+	}
+	if e.Flags != 0 {
+		l.text(`,"flags":` + strconv.FormatUint(uint64(e.Flags), 10))
+	}
+	if e.TTL != 0 {
+		l.text(`,"ttl":` + seconds(e.TTL))
+	}
+	if e.Pinned {
+		l.text(`,"pinned":true`)
+	}
+	l.text("}\n")
+	l.buf = l.write(l.buf)
+	return nil
 }

@@ -1,17 +1,18 @@
 // Shdict-worker is the worker that shdict-master starts by default. It serves
 // the configured zones over HTTP, as docs/http.md describes.
 //
-// It imports only the module's public packages, and this file is all that it
-// takes to run under a master.
+// This file is all that it takes to run under a master.
 package main
 
 import (
 	"errors"
 	"fmt"
 	"log"
+	"net"
 	"os"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/shm/worker"
 )
 
@@ -32,6 +33,11 @@ func main() {
 }
 
 func run() error {
+	maxBytes, err := maxBytesInFlight()
+	if err != nil {
+		return err
+	}
+	jobctl.Catch()
 	w, err := worker.Start()
 	if err != nil {
 		return err
@@ -46,5 +52,6 @@ func run() error {
 		}
 		zones[name] = z.Dict
 	}
-	return w.Serve(newServer(w.Context(), zones, defaultTimeouts, masterCollector(w.Status)))
+	w.WrapListeners(func(l net.Listener) net.Listener { return listener{l, defaultTimeouts} })
+	return w.Serve(newServer(w.Context(), zones, defaultTimeouts, maxBytes, masterCollector(w.Status)))
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"strconv"
 
 	"github.com/shdict/shdict/dict"
 )
@@ -33,7 +32,7 @@ var (
 
 // keyOps are served at /v1/ZONE/KEY.
 var keyOps = []op{
-	{method: get, name: "get", byDefault: true, run: func(c *call) error { return c.item(c.zone.Get(c.key)) }},
+	{method: get, name: "get", byDefault: true, run: func(c *call) error { return c.item(c.zone.GetInto(c.key, c.buf)) }},
 	{method: get, name: "get_stale", run: func(c *call) error { return c.item(c.zone.GetStale(c.key)) }},
 	{method: get, name: "ttl", run: ttl},
 	{method: get, name: "wait", params: []string{"old", "old_type", "timeout"}, run: wait},
@@ -113,7 +112,7 @@ func incr(c *call) error {
 
 func ttl(c *call) error {
 	d, err := c.zone.TTL(c.key)
-	return c.text(strconv.FormatFloat(seconds(d), 'f', -1, 64), err)
+	return c.text(seconds(d), err)
 }
 
 func expire(c *call) error { return c.text(replyOK, c.zone.Expire(c.key, c.ttl)) }

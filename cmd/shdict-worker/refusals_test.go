@@ -50,21 +50,22 @@ func TestBadInputIsNamedAndChangesNothing(t *testing.T) {
 		{"PUT /v1/dogs/k?ttl=1;flags=2", "x", 400, "semicolon"},
 		{"PUT /v1/dogs/k?ttl=%zz", "x", 400, "invalid URL escape"},
 		{"PUT /v1/dogs/k?ttl=", "x", 400, "seconds"},
-		{"PUT /v1/dogs/k?ttl=-1", "x", 400, "seconds"},
+		{"PUT /v1/dogs/k?ttl=-1", "x", 400, "negative"},
 		{"PUT /v1/dogs/k?ttl=NaN", "x", 400, "seconds"},
-		{"PUT /v1/dogs/k?ttl=1e10", "x", 400, "seconds"},
-		{"PUT /v1/dogs/k?ttl=5m", "x", 400, "seconds"},
+		{"PUT /v1/dogs/k?ttl=1e10", "x", 400, "292 years"},
+		{"PUT /v1/dogs/k?ttl=5min", "x", 400, "seconds"},
 		{"PUT /v1/dogs/k?flags=-1", "x", 400, "0 to 4294967295"},
 		{"PUT /v1/dogs/k?flags=4294967296", "x", 400, "0 to 4294967295"},
 		{"PUT /v1/dogs/k?pinned", "x", 400, "not true or false"},
 		{"PUT /v1/dogs/k?type=list", "x", 400, "not string, number or boolean"},
 		{"PUT /v1/dogs/k?type=boolean", "yes", 400, "not true or false"},
 		{"PUT /v1/dogs/k?type=number", "", 400, "not a number"},
-		{"PUT /v1/dogs/k?type=number", "1e999", 400, "not a number"},
-		{"PUT /v1/dogs/k?type=number", "9007199254740993", 400, "would round"},
+		{"PUT /v1/dogs/k?type=number", "1e999", 400, "out of range"},
+		{"PUT /v1/dogs/k?type=number", "9007199254740993", 400, "more digits"},
+		{"PUT /v1/dogs/k?type=number", "9007199254740993.0", 400, "more digits"},
 		{"PUT /v1/dogs/k?type=number", "9_007_199_254_740_993", 400, "not a number"},
 		{"PUT /v1/dogs/k?type=number", strings.Repeat("1", 2000), 400, "too long for a number"},
-		{"PUT /v1/dogs/k?op=cas&type=number&old=x", "2", 400, `old="x": not a number`},
+		{"PUT /v1/dogs/k?op=cas&type=number&old=x", "2", 400, `old: "x" is not a number`},
 		{"PUT /v1/dogs/k?op=cas&old_type=number", "2", 400, "needs the parameter old"},
 		{"DELETE /v1/dogs/k?op=cas", "", 400, "needs the parameter old"},
 		{"POST /v1/dogs/k?op=expire", "", 400, "needs the parameter ttl"},
@@ -76,7 +77,7 @@ func TestBadInputIsNamedAndChangesNothing(t *testing.T) {
 		{"GET /v1/dogs?op=get_keys&max=-1", "", 400, "negative"},
 	} {
 		got := f.do(c.request, c.body)
-		if got.status != c.status || !strings.Contains(got.body, c.cause) || got.header.Get("Content-Type") != typeText {
+		if got.status != c.status || !strings.Contains(got.body, c.cause) || got.header.Get("Content-Type") != typeText[0] {
 			t.Errorf("%.60s: got %d %q, want %d with %q", c.request, got.status, got.body, c.status, c.cause)
 		}
 		if (got.status == http.StatusMethodNotAllowed) != (got.header.Get("Allow") != "") {
@@ -104,7 +105,7 @@ func TestABodyLargerThanTheZoneIsRefusedUnread(t *testing.T) {
 		"announced": head + "Content-Length: 1000000000000\r\nExpect: 100-continue\r\n\r\n",
 		"chunked":   head + "Transfer-Encoding: chunked\r\n\r\nffffffff\r\n" + strings.Repeat("x", zoneSize+1),
 	} {
-		if got := f.receive(f.raw(request)); got.status != 507 || got.body != "no memory" {
+		if got := f.receive(f.raw(request)); got.status != 507 || got.body != "no memory" || !strings.Contains(got.header.Get("X-Cause"), "over 1048576 bytes") {
 			t.Errorf("%s: got %d %q", name, got.status, got.body)
 		}
 	}
@@ -127,9 +128,11 @@ func TestSlowClientsAreDropped(t *testing.T) {
 		limits         timeouts
 		request, reply string
 	}{
-		"header": {timeouts{short, long, long, long}, "GET /healthz HTTP/1.1\r\nHost: x\r\n", ""},
-		"body":   {timeouts{long, short, long, long}, "PUT /v1/dogs/k HTTP/1.1\r\nHost: x\r\nContent-Length: 10\r\n\r\nhalf", "HTTP/1.1 408"},
-		"idle":   {timeouts{long, long, long, short}, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n", "HTTP/1.1 200"},
+		"header":        {timeouts{short, long, long, long, long}, "GET /healthz HTTP/1.1\r\nHost: x\r\n", ""},
+		"second header": {timeouts{short, long, long, long, long}, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\nGET /healthz HTTP/1.1\r\n", ""},
+		"unread body":   {timeouts{long, short, long, long, long}, "PUT /nowhere HTTP/1.1\r\nHost: x\r\nContent-Length: 10\r\n\r\nhalf", "HTTP/1.1 404"},
+		"body":          {timeouts{long, short, long, long, long}, "PUT /v1/dogs/k HTTP/1.1\r\nHost: x\r\nContent-Length: 10\r\n\r\nhalf", "HTTP/1.1 408"},
+		"idle":          {timeouts{long, long, long, short, long}, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n", "HTTP/1.1 200"},
 	} {
 		f := serveZone(t, "dogs", c.limits)
 		if got, err := io.ReadAll(f.raw(c.request)); err != nil || !strings.HasPrefix(string(got), c.reply) {
@@ -141,7 +144,7 @@ func TestSlowClientsAreDropped(t *testing.T) {
 	}
 
 	// This client asks for more than the sockets hold, and never reads.
-	f := serveZone(t, "dogs", timeouts{long, long, short, long})
+	f := serveZone(t, "dogs", timeouts{long, long, short, long, long})
 	f.must(f.zone.SafeSet("k", dict.Bytes(make([]byte, zoneSize/2))))
 	conn := f.raw("")
 	var err error

@@ -4,18 +4,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/shdict/shdict/dict"
 )
 
-const (
-	typeText  = "text/plain; charset=utf-8"
-	typeBytes = "application/octet-stream"
+// The content types are shared by all replies, which saves allocating them.
+// net/http copies them, and changes none.
+var (
+	typeText  = []string{"text/plain; charset=utf-8"}
+	typeBytes = []string{"application/octet-stream"}
+	typeJSON  = []string{"application/json"}
 )
 
 // refusal is an error that has a status of its own. What it quotes of a request
@@ -63,32 +66,39 @@ func statusOf(err error) int {
 
 func (c *call) fail(err error) {
 	status := statusOf(err)
-	if status == http.StatusInternalServerError {
+	text := err.Error()
+	switch status {
+	case http.StatusInternalServerError:
 		c.log(err)
+	case http.StatusServiceUnavailable:
+		c.w.Header().Set("Retry-After", "1")
+	case http.StatusInsufficientStorage:
+		// Clients compare this body with OpenResty's text, so the cause goes beside it.
+		if bare := dict.ErrNoMemory.Error(); text != bare {
+			c.w.Header().Set("X-Cause", strings.TrimPrefix(text, bare+": "))
+			text = bare
+		}
 	}
-	c.send(status, typeText, err.Error())
+	c.send(status, typeText, []byte(text))
 }
 
 func (c *call) log(err error) { log.Printf("%s %.200q: %v", c.method, c.r.URL.Path, err) }
 
 // send writes a whole reply. If that fails the client has gone, and the server
 // closes the connection.
-func (c *call) send(status int, contentType, body string) {
-	c.renewDeadline()
+func (c *call) send(status int, contentType []string, body []byte) {
 	if status == http.StatusNoContent {
 		c.w.WriteHeader(status)
 		return
 	}
-	c.w.Header().Set("Content-Type", contentType)
-	c.w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	h := c.w.Header()
+	h["Content-Type"] = contentType
+	// net/http counts a short body by itself, and more cheaply.
+	if len(body) == 0 || len(body) > 1024 {
+		h.Set("Content-Length", strconv.Itoa(len(body)))
+	}
 	c.w.WriteHeader(status)
-	_, _ = io.WriteString(c.w, body)
-}
-
-// renewDeadline keeps time spent on the body or in a wait from counting against
-// the reply. It fails only on a connection that is closed.
-func (c *call) renewDeadline() {
-	_ = http.NewResponseController(c.w).SetWriteDeadline(time.Now().Add(c.api.timeouts.reply))
+	_, _ = c.w.Write(body)
 }
 
 // The next methods take what a zone's method returns, and reply unless that is
@@ -96,7 +106,7 @@ func (c *call) renewDeadline() {
 
 func (c *call) text(s string, err error) error {
 	if err == nil {
-		c.send(http.StatusOK, typeText, s)
+		c.send(http.StatusOK, typeText, []byte(s))
 	}
 	return err
 }
@@ -105,15 +115,17 @@ func (c *call) count(n int, err error) error { return c.text(strconv.Itoa(n), er
 
 func (c *call) element(v dict.Value, err error) error {
 	if err == nil {
-		c.w.Header().Set("X-Type", v.Kind().String())
-		c.send(http.StatusOK, typeBytes, v.String())
+		body := v.Bytes()
+		c.holds(int64(len(body)))
+		c.conn.addHeader("X-Type", v.Kind().String())
+		c.send(http.StatusOK, typeBytes, body)
 	}
 	return err
 }
 
 func (c *call) item(item dict.Item, err error) error {
 	if err == nil {
-		c.w.Header().Set("X-Flags", strconv.FormatUint(uint64(item.Flags), 10))
+		c.conn.addHeader("X-Flags", strconv.FormatUint(uint64(item.Flags), 10))
 		c.flag("X-Stale", item.Stale)
 	}
 	return c.element(item.Value, err)
@@ -126,4 +138,4 @@ func (c *call) flag(header string, on bool) {
 }
 
 // seconds divides once, so that 1.1 s prints as 1.1.
-func seconds(d time.Duration) float64 { return float64(d) / 1e9 }
+func seconds(d time.Duration) string { return strconv.FormatFloat(float64(d)/1e9, 'f', -1, 64) }

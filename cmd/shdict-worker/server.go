@@ -7,9 +7,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -21,12 +19,13 @@ import (
 // timeouts bound what a slow client can hold on to.
 type timeouts struct {
 	header  time.Duration // to send a request's header
-	request time.Duration // to send all of it
+	request time.Duration // to send its body
 	reply   time.Duration // to take a reply, or one item of a listing
 	idle    time.Duration // between requests
+	memory  time.Duration // for the budget to have room
 }
 
-var defaultTimeouts = timeouts{header: 10 * time.Second, request: time.Minute, reply: time.Minute, idle: 75 * time.Second}
+var defaultTimeouts = timeouts{header: 10 * time.Second, request: time.Minute, reply: time.Minute, idle: 75 * time.Second, memory: 20 * time.Second}
 
 // maxHeaderBytes has room for the longest key with every byte percent-encoded,
 // and for as much again in a parameter.
@@ -39,15 +38,19 @@ type api struct {
 	timeouts timeouts
 	metrics  http.Handler
 	origins  http.CrossOriginProtection
-	pid      string
+	budget   budget
 }
 
-func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts, more ...prometheus.Collector) *http.Server {
+// newServer returns a server that needs its listeners wrapped in a listener.
+func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts, maxBytes int64, more ...prometheus.Collector) *http.Server {
 	return &http.Server{
-		Handler:           &api{zones: zones, stopping: stopping, timeouts: t, metrics: metrics(zones, more...), pid: strconv.Itoa(os.Getpid())},
+		Handler: &api{
+			zones: zones, stopping: stopping, timeouts: t, metrics: metrics(zones, more...),
+			budget: budget{limit: maxBytes},
+		},
+		ConnContext:       rememberConn,
+		ConnState:         expectReply,
 		ReadHeaderTimeout: t.header,
-		ReadTimeout:       t.request,
-		WriteTimeout:      t.reply,
 		IdleTimeout:       t.idle,
 		MaxHeaderBytes:    maxHeaderBytes,
 
@@ -56,16 +59,14 @@ func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts
 }
 
 func (a *api) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	h := w.Header()
-	h.Set("X-Worker-Pid", a.pid)
-	// A stored value is never run, rendered, embedded in another site or cached.
-	h.Set("X-Content-Type-Options", "nosniff")
-	h.Set("Cross-Origin-Resource-Policy", "same-origin")
-	h.Set("Cache-Control", "no-store")
-
-	c := &call{api: a, w: w, r: r, method: r.Method}
+	c := calls.Get().(*call)
+	defer c.finish()
+	c.api, c.w, c.r, c.conn, c.method = a, w, r, connOf(r), r.Method
 	if c.method == http.MethodHead {
 		c.method = http.MethodGet
+	}
+	if r.ContentLength != 0 {
+		c.limitBodyTime()
 	}
 	if err := c.route(); err != nil {
 		c.fail(err)
@@ -99,9 +100,12 @@ func (c *call) routeZone(path string) error {
 	if c.zone = c.api.zones[name]; c.zone == nil {
 		return refuse(http.StatusNotFound, "no zone %.200q (this server has %q)", name, slices.Sorted(maps.Keys(c.api.zones)))
 	}
-	query, err := url.ParseQuery(c.r.URL.RawQuery)
-	if err != nil {
-		return badRequest("query: %v", err)
+	var query url.Values
+	if text := c.r.URL.RawQuery; text != "" {
+		var err error
+		if query, err = url.ParseQuery(text); err != nil {
+			return badRequest("query: %v", err)
+		}
 	}
 	ops := zoneOps
 	if hasKey {
@@ -114,6 +118,11 @@ func (c *call) routeZone(path string) error {
 		ops, c.key = keyOps, key
 	}
 	o, err := c.choose(ops, query)
+	if err == nil && c.method != http.MethodGet {
+		if query, err = c.adoptHeaders(o, query); err == nil {
+			o, err = c.applyConditions(o)
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -124,15 +133,17 @@ func (c *call) routeZone(path string) error {
 }
 
 // choose finds the op that the query names, or else the method's default.
-func (c *call) choose(ops []op, query url.Values) (op, error) {
-	name := query.Get("op")
-	var methods, names []string
-	for _, o := range ops {
-		named := o.name == name || o.byDefault && !query.Has("op")
-		if named && o.method == c.method {
+func (c *call) choose(ops []op, query url.Values) (*op, error) {
+	name, given := query.Get("op"), query.Has("op")
+	named := func(o *op) bool { return o.name == name || o.byDefault && !given }
+	for i := range ops {
+		if o := &ops[i]; o.method == c.method && named(o) {
 			return o, nil
 		}
-		if named {
+	}
+	var methods, names []string
+	for _, o := range ops {
+		if named(&o) {
 			methods = append(methods, o.method)
 		}
 		if o.method == c.method {
@@ -144,13 +155,13 @@ func (c *call) choose(ops []op, query url.Values) (op, error) {
 		for _, o := range ops {
 			methods = append(methods, o.method)
 		}
-		return op{}, c.wrongMethod("this path", methods...)
-	case !query.Has("op"):
-		return op{}, badRequest("op is missing (%s takes %s)", c.method, strings.Join(names, ", "))
+		return nil, c.wrongMethod("this path", methods...)
+	case !given:
+		return nil, badRequest("op is missing (%s takes %s)", c.method, strings.Join(names, ", "))
 	case len(methods) > 0:
-		return op{}, c.wrongMethod("op="+name, methods...)
+		return nil, c.wrongMethod("op="+name, methods...)
 	}
-	return op{}, badRequest("unknown op %.40q (%s takes %s)", name, c.method, strings.Join(names, ", "))
+	return nil, badRequest("unknown op %.40q (%s takes %s)", name, c.method, strings.Join(names, ", "))
 }
 
 func (c *call) wrongMethod(what string, methods ...string) error {

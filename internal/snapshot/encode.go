@@ -137,7 +137,7 @@ func (e *encoder) value(v dict.Value) {
 		e.buf = e.spill(AppendValue(e.buf, v))
 		return
 	}
-	e.buf = e.spill(appendPieces(e.buf, v.String(), e.spill))
+	e.buf = e.spill(AppendPieces(e.buf, v.String(), e.spill))
 }
 
 // spill writes and empties b once it is long.

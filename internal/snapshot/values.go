@@ -55,13 +55,13 @@ func appendNumber(b []byte, f float64) []byte {
 }
 
 func appendString(b []byte, s string) []byte {
-	return appendPieces(b, s, func(b []byte) []byte { return b })
+	return AppendPieces(b, s, func(b []byte) []byte { return b })
 }
 
-// appendPieces appends a string, and passes b through spill between the pieces of
+// AppendPieces appends a string, and passes b through spill between the pieces of
 // a long one. It uses base64 for what JSON cannot hold, and for zero bytes, which
 // mark binary data and cost six bytes each as escapes.
-func appendPieces(b []byte, s string, spill func([]byte) []byte) []byte {
+func AppendPieces(b []byte, s string, spill func([]byte) []byte) []byte {
 	if !utf8.ValidString(s) || strings.IndexByte(s, 0) >= 0 {
 		const unpadded = piece / 3 * 3
 		for b = append(b, `{"base64":"`...); len(s) > unpadded; s = s[unpadded:] {

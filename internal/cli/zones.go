@@ -102,12 +102,8 @@ func (l *layout) parse(sizeText string) (int64, []shm.Option, error) {
 	if err != nil {
 		return 0, nil, err
 	}
-	opts := []shm.Option{shm.Shards(int(l.shards))}
-	lazy, err := config.ParseLRU(l.lru)
-	if lazy {
-		opts = append(opts, shm.LazyLRU())
-	}
-	return n, opts, err
+	lru, err := config.ParseLRU(l.lru)
+	return n, append(lru.Options(), shm.Shards(int(l.shards))), err
 }
 
 func (a *app) create() *cobra.Command {

@@ -49,7 +49,7 @@ type Zone struct {
 	Name          string
 	Size          int64
 	Shards        int
-	LazyLRU       bool
+	LRU           LRU
 	Mode          fs.FileMode
 	State         string        // "": the contents are not saved
 	StateInterval time.Duration // positive

@@ -90,7 +90,7 @@ func TestEveryDirective(t *testing.T) {
 		Listen: []Listen{{"tcp", "127.0.0.1:8080"}, {"unix", "/run/shdict/api.sock"}},
 		Zones: []Zone{
 			{Name: "dogs", Size: 10 << 20, Shards: 1, Mode: 0o600, StateInterval: time.Minute, Pos: path + ":6"},
-			{Name: "cache", Size: 1 << 30, Shards: 16, LazyLRU: true, Mode: 0o660, State: dir + "/cache.jsonl", StateInterval: 5 * time.Minute, Pos: path + ":7"},
+			{Name: "cache", Size: 1 << 30, Shards: 16, LRU: Lazy, Mode: 0o660, State: dir + "/cache.jsonl", StateInterval: 5 * time.Minute, Pos: path + ":7"},
 		},
 		WorkerCommand: []string{dir + "/myworker", "--greeting", "hello, world"},
 		InitCommand:   []string{"preload"},
@@ -119,6 +119,14 @@ func TestZonesOfAPISIXsLuaBlock(t *testing.T) {
 	c, err := parse("lua {\n lua_shared_dict prometheus-metrics 15m;\n}\nhttp { lua_shared_dict internal-status 10m; }")
 	must(t, err)
 	equal(t, "zones", zones(c), "prometheus-metrics=15m internal-status=10m")
+}
+
+func TestSettingsOfACache(t *testing.T) {
+	for size, shards := range map[string]int{"1m": 1, "32m": 8, "1g": 16, "512g": 32} {
+		c, err := parse("lua_shared_dict cache " + size + " shards=auto lru=s3fifo;")
+		must(t, err)
+		equal(t, size, fmt.Sprint(c.Zones[0].Shards, c.Zones[0].LRU), fmt.Sprint(shards, " s3fifo"))
+	}
 }
 
 func TestDebianConfig(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"unicode"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/units"
 	"github.com/shdict/shdict/shm"
 )
@@ -58,7 +59,7 @@ func (l *loader) zoneSettings(st *statement, z *Zone, size string, params []stri
 			return err
 		}
 	}
-	if err := (dict.Config{Size: z.Size, Shards: z.Shards}).Validate(); err != nil {
+	if err := (dict.Config{Size: z.Size, Shards: z.Shards, LazyLRU: z.LRU == Lazy, S3FIFO: z.LRU == S3FIFO}).Validate(); err != nil {
 		return err
 	}
 	if z.State != "" {
@@ -74,12 +75,16 @@ func (l *loader) zoneSettings(st *statement, z *Zone, size string, params []stri
 func (l *loader) zoneParameter(z *Zone, key, value string) (err error) {
 	switch key {
 	case "shards":
+		if value == "auto" {
+			z.Shards = handle.AutoShards(z.Size)
+			break
+		}
 		n, err := strconv.ParseUint(value, 10, 31)
 		if z.Shards = int(n); err != nil || n == 0 {
-			return fmt.Errorf("invalid shard count %s (write a number, as in shards=16)", quote(value))
+			return fmt.Errorf("invalid shard count %s (write a number, as in shards=16, or auto)", quote(value))
 		}
 	case "lru":
-		z.LazyLRU, err = ParseLRU(value)
+		z.LRU, err = ParseLRU(value)
 	case "mode":
 		z.Mode, err = ParseMode(value)
 	case "state":
@@ -97,14 +102,6 @@ func (l *loader) zoneParameter(z *Zone, key, value string) (err error) {
 		return fmt.Errorf("unknown parameter %s (there are %s=)", quote(key), strings.Join(zoneParameters, "=, "))
 	}
 	return err
-}
-
-// ParseLRU reads an LRU mode and reports whether it is the lazy one.
-func ParseLRU(s string) (lazy bool, err error) {
-	if s != "exact" && s != "lazy" {
-		return false, fmt.Errorf("invalid LRU mode %s (write exact or lazy)", quote(s))
-	}
-	return s == "lazy", nil
 }
 
 // ParseMode reads a zone's permissions, in octal.

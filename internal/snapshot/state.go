@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 
 	"github.com/shdict/shdict/dict"
@@ -18,19 +19,22 @@ type State struct {
 	Progress func(percent int)
 	// BeforeReplace, unless nil, is called when a save has been written, and
 	// can still keep it from replacing the file.
-	BeforeReplace func() error
+	BeforeReplace func(written fs.FileInfo) error
 	// Evicts is for restoring into a new zone: where the file does not fit, its last
 	// entries, which are the warmest, evict the first. Those count as unfit.
 	Evicts bool
 }
 
-// Save replaces the file with the zone's live entries, coldest first. After any failure, a
-// kill included, the file is either the previous one or the new one, whole.
+// Save replaces the file with the zone's live entries, coldest first. After any
+// failure, a kill included, the file is either the previous or the new one, whole.
 func (s State) Save(ctx context.Context, d *dict.Dict) (entries int, err error) {
 	err = replaceFile(s.Path, func(w io.Writer) (err error) {
 		entries, err = write(stoppableWriter{ctx, w}, d, "", nil, true)
 		if err == nil && s.BeforeReplace != nil {
-			err = s.BeforeReplace()
+			var written fs.FileInfo
+			if written, err = w.(*os.File).Stat(); err == nil {
+				err = s.BeforeReplace(written)
+			}
 		}
 		return err
 	})

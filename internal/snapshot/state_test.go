@@ -153,7 +153,7 @@ func TestFailedWriteKeepsThePreviousFile(t *testing.T) {
 func TestSaveThatIsCalledOffKeepsThePreviousFile(t *testing.T) {
 	path, d := savedState(t)
 	must(t, d.SafeSet("Rex", dict.Number(4)))
-	_, err := State{Path: path, BeforeReplace: func() error { return errors.New("not now") }}.Save(t.Context(), d)
+	_, err := State{Path: path, BeforeReplace: func(fs.FileInfo) error { return errors.New("not now") }}.Save(t.Context(), d)
 	wantError(t, err, "not now")
 	ended, end := context.WithCancel(t.Context())
 	end()

@@ -8,16 +8,23 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/handoff"
+	"github.com/shdict/shdict/internal/shard"
 )
 
-// keeper looks after a zone that is in service. It has a goroutine of its own,
-// so that a slow disk holds up no signal and no restart.
+const probeInterval = time.Second
+
+// keeper saves a zone that is in service, and looks for a process that is stopped
+// with one of its locks. It has a goroutine of its own, so that a slow
+// disk holds up no signal and no restart.
 type keeper struct {
 	zone     *zone
 	interval time.Duration // between saves
 	cancel   context.CancelFunc
 	done     chan struct{}
+
+	holder *dict.BusyError // the last that was logged, until the zone is free
 }
 
 func startKeeper(z *zone, interval time.Duration) *keeper {
@@ -42,14 +49,31 @@ func (k *keeper) run(ctx context.Context) {
 	if k.zone.state != nil {
 		save = time.After(k.interval)
 	}
-	for {
+	probe := time.After(probeInterval)
+	for ctx.Err() == nil {
 		select {
 		case <-ctx.Done():
-			return
+		case <-probe:
+			k.probe()
+			probe = time.After(probeInterval)
 		case <-save:
 			k.save(ctx)
 			save = time.After(k.interval)
 		}
+	}
+}
+
+// probe takes each lock once.
+func (k *keeper) probe() {
+	z := k.zone
+	err := (*handle.Handle)(z.handle.Dict).EachShard(nil, (*shard.Shard).Probe)
+	switch busy, ok := errors.AsType[*dict.BusyError](err); {
+	case ok && (k.holder == nil || k.holder.PID != busy.PID):
+		z.log.printf(levelAlert, "zone %q: %v; calls wait until that process is continued or killed", z.name, busy)
+		k.holder = busy
+	case err == nil && k.holder != nil:
+		z.log.printf(levelWarn, "zone %q is no longer held up", z.name)
+		k.holder = nil
 	}
 }
 

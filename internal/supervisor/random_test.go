@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
@@ -16,8 +17,8 @@ import (
 func TestRandomMishapsLoseNoWrite(t *testing.T) {
 	rng := rand.New(rand.NewPCG(testenv.Seed(t), 0))
 	conf := func() string {
-		return fmt.Sprintf("lua_shared_dict dogs %dk shards=%d state=dogs.jsonl state_interval=%dms; pid master.pid;",
-			256<<rng.IntN(3), 1+rng.IntN(2), 1+rng.IntN(20)) + serving
+		return fmt.Sprintf("lua_shared_dict dogs %dk shards=%d lru=%v state=dogs.jsonl state_interval=%dms; pid master.pid;",
+			256<<rng.IntN(3), 1+rng.IntN(2), config.LRU(rng.IntN(3)), 1+rng.IntN(20)) + serving
 	}
 	s := newSite(t, conf())
 	m := s.start()

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/shm"
 )
@@ -114,12 +115,13 @@ func TestReloadResizesUnderLoad(t *testing.T) {
 	s.must(err)
 	l := s.startLoad("/incr")
 	for text, want := range map[string]shape{
-		"4m": {4 << 20, 1, false}, "2m shards=4": {2 << 20, 4, false}, "2m shards=4 lru=lazy": {2 << 20, 4, true}, "64k": {64 << 10, 1, false},
+		"4m": {4 << 20, 1, config.Exact}, "2m shards=4": {2 << 20, 4, config.Exact}, "2m shards=4 lru=lazy": {2 << 20, 4, config.Lazy},
+		"64k": {64 << 10, 1, config.Exact}, "8m shards=auto lru=s3fifo": {8 << 20, 2, config.S3FIFO},
 	} {
 		log := m.reload("lua_shared_dict dogs "+text+"; worker_processes 2;"+serving, "ready:")
 		contains(t, log, " to "+want.String()+"; calls paused for about ", "; 0 entries dropped")
 		info := s.stat("dogs")
-		equal(t, "shape", shape{info.Size, info.Shards, info.LazyLRU}, want)
+		equal(t, "shape", shape{info.Size, info.Shards, config.LRUOf(info.LazyLRU, info.S3FIFO)}, want)
 		equal(t, "mastered", info.Mastered, true)
 		l.advance()
 	}

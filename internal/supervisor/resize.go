@@ -22,30 +22,21 @@ import (
 type shape struct {
 	size   int64
 	shards int
-	lazy   bool
+	lru    config.LRU
 }
 
-func shapeOf(z config.Zone) shape { return shape{z.Size, z.Shards, z.LazyLRU} }
+func shapeOf(z config.Zone) shape { return shape{z.Size, z.Shards, z.LRU} }
 
 // shape asks the file, since another master or program may have resized it.
 func (z *zone) shape() (shape, error) {
 	info, err := shm.Stat(z.name, z.options()...)
-	return shape{info.Size, info.Shards, info.LazyLRU}, err
+	return shape{info.Size, info.Shards, config.LRUOf(info.LazyLRU, info.S3FIFO)}, err
 }
 
-func (s shape) options(more ...shm.Option) []shm.Option {
-	if s.lazy {
-		more = append(more, shm.LazyLRU())
-	}
-	return append(more, shm.Shards(s.shards))
-}
+func (s shape) options() []shm.Option { return append(s.lru.Options(), shm.Shards(s.shards)) }
 
 func (s shape) String() string {
-	lru := "exact"
-	if s.lazy {
-		lru = "lazy"
-	}
-	return fmt.Sprintf("%s shards=%d lru=%s", segment.Size(s.size), s.shards, lru)
+	return fmt.Sprintf("%s shards=%d lru=%v", segment.Size(s.size), s.shards, s.lru)
 }
 
 // growsTo reports whether to differs only by a larger size, which drops nothing.
@@ -56,15 +47,11 @@ func (s shape) growsTo(to shape) bool {
 
 // createSeeded is shm.Create with the hash seed of a state file.
 func createSeeded(dir, name string, s shape, seed uint64) error {
-	mode := shard.Exact
-	if s.lazy {
-		mode = shard.Lazy
-	}
-	layout, err := handle.Plan(s.size, s.shards, mode)
+	layout, err := handle.Plan(s.size, s.shards, shard.Mode(s.lru))
 	if err != nil {
 		return err
 	}
-	created, err := segment.Create(segment.Place{Path: segment.Path(dir, name), Owner: -1}, 0o600, layout, func(v *segment.View) error {
+	created, err := segment.Create(segment.Place{Path: segment.Path(dir, name), Owner: -1, Timeout: lockTimeout}, 0o600, layout, func(v *segment.View) error {
 		v.Header.SetSeed(seed)
 		return handle.Format(v)
 	})

@@ -45,6 +45,10 @@ func TestMain(m *testing.M) {
 		check(err)
 		_, _, err = z.Incr("preloads", 1, dict.Init(0))
 		check(err)
+	case len(os.Args) > 1 && os.Args[1] == "write":
+		z, err := shm.Attach("dogs")
+		check(err)
+		writeForEver(z)
 	default:
 		os.Exit(runTests(m))
 	}
@@ -68,6 +72,15 @@ func runTests(m *testing.M) int {
 func check(err error) {
 	if err != nil {
 		log.Fatal(err)
+	}
+}
+
+// writeForEver spends most of its time with the zone's lock.
+func writeForEver(z *shm.Zone) {
+	for value := dict.Bytes(make([]byte, 16<<10)); ; {
+		if _, err := z.Set("busy", value); err != nil {
+			time.Sleep(time.Millisecond) // the zone is gone, or closed
+		}
 	}
 }
 
@@ -109,6 +122,8 @@ func runWorker(mode string) {
 	case mode == "gated":
 		count("at the gate")
 		await("gate")
+	case mode == "writes":
+		go writeForEver(z)
 	case mode == "deaf":
 		w.Ready()
 		select {}

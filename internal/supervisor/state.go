@@ -262,12 +262,16 @@ func (s *stateFile) write(ctx context.Context, at level) error {
 	if err != nil {
 		return err
 	}
-	n, err := snapshot.State{Path: s.path, BeforeReplace: func() error { return s.protect(ctx) }}.Save(ctx, z.handle.Dict)
+	var file fileID // taken before others can reach the file
+	n, err := snapshot.State{Path: s.path, BeforeReplace: func(written fs.FileInfo) error {
+		file = idOf(written)
+		return s.protect(ctx)
+	}}.Save(ctx, z.handle.Dict)
 	if err != nil {
 		return err
 	}
 	s.saved = &before.contents
-	s.remember(identify(s.path), before)
+	s.remember(file, before)
 	z.log.printf(at, "zone %q: saved %s to %s", z.name, entries(n), s.path)
 	return nil
 }

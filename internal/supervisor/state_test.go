@@ -4,6 +4,7 @@ package supervisor
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"strings"
 	"testing"
@@ -195,4 +196,32 @@ func TestRenamedZoneCannotTakeOverAStateFileOnReload(t *testing.T) {
 	s.start()
 	s.wantValue(s.attach("cats"), "Jim", "8")
 	contains(t, s.read("stderr"), "saved 1 entry to", "loaded 1 entry from")
+}
+
+// Were an entry left out, every restart of a cache would set a file aside.
+func TestFullCacheComesBackWholeInEveryMode(t *testing.T) {
+	t.Parallel()
+	for _, settings := range []string{"1m", "1m shards=4 lru=lazy", "1m lru=s3fifo", "8m shards=auto lru=s3fifo"} {
+		t.Run(settings, func(t *testing.T) {
+			s := newSite(t, savedDogsOf(settings)+serving)
+			rng := rand.New(rand.NewPCG(testenv.Seed(t), 0))
+			m := s.start()
+			z, shape := s.attach("dogs"), s.stat("dogs")
+			for range 3 {
+				for range shape.Size / 300 {
+					key := fmt.Sprint(rng.Int64N(shape.Size / 200))
+					if _, err := z.Get(key); err != nil {
+						s.set(z, key, strings.Repeat("v", rng.IntN(1<<rng.IntN(14))))
+					}
+				}
+				st, err := z.Stats()
+				s.must(err)
+				m.stop(unix.SIGTERM)
+				m = s.start()
+				equal(t, "entries; whether the zone was full", fmt.Sprint(s.count(z), st.Evictions > 0), fmt.Sprint(st.Entries, true))
+			}
+			equal(t, "the zone", s.stat("dogs"), shape)
+			equal(t, "files set aside", s.kept(), "[]")
+		})
+	}
 }

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -47,6 +48,10 @@ func identify(path string) fileID {
 	if err != nil {
 		return fileID{}
 	}
+	return idOf(info)
+}
+
+func idOf(info fs.FileInfo) fileID {
 	return fileID{info.Sys().(*syscall.Stat_t).Ino, info.Size(), info.ModTime().UnixNano()}
 }
 

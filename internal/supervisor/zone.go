@@ -8,9 +8,11 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/internal/jobctl"
@@ -51,12 +53,15 @@ const loadingPrefix = "loading-"
 // present reports whether the zone's name still leads to the claimed file.
 func (z *zone) present() bool { return segment.IsAt(z.claim.File, z.path()) }
 
+// lockTimeout is how long the master waits for a process that holds a zone's lock.
+const lockTimeout = 2 * time.Second
+
 // options trusts whoever owns the claimed file.
 func (z *zone) options(more ...shm.Option) []shm.Option {
 	if a, err := z.claim.access(); err == nil {
 		more = append(more, shm.Owner(a.uid))
 	}
-	return append(more, shm.Dir(z.dir))
+	return append(more, shm.Dir(z.dir), shm.Timeout(lockTimeout))
 }
 
 // attach gives the zone a handle by one of its two names.
@@ -99,7 +104,9 @@ func (z *zone) adopt(ctx context.Context, _ config.Zone) error {
 		if err == nil && !z.inherited {
 			err = z.check(ctx)
 		}
-		if err != nil {
+		if errors.Is(err, dict.ErrBusy) {
+			return fmt.Errorf("cannot check %s: %w", z.path(), err)
+		} else if err != nil {
 			return fmt.Errorf("cannot adopt %s, which is left as it is (to start without it, remove it): %w", z.path(), err)
 		}
 		if !z.inherited {
@@ -130,7 +137,7 @@ func (z *zone) create(ctx context.Context, s shape, from *stateFile) (err error)
 	}
 	if seed, ok := from.seed(); ok {
 		err = createSeeded(z.dir, name, s, seed)
-	} else if z.handle, err = shm.Create(name, s.size, s.options(shm.Dir(z.dir))...); err == nil {
+	} else if z.handle, err = shm.Create(name, s.size, z.options(s.options()...)...); err == nil {
 		z.detach()
 	}
 	if err != nil {
@@ -233,11 +240,11 @@ func (z *zone) release(handedOver bool) (err error) {
 		stays = false
 		return z.saveDeleted()
 	}
-	live := z.liveEntries()
-	if z.state != nil {
-		if err := z.state.save(context.Background(), levelNotice); err != nil {
-			return err
-		}
+	var live int
+	if z.state == nil {
+		live = z.liveEntries()
+	} else if err := z.state.save(context.Background(), levelNotice); err != nil {
+		return err
 	}
 	if err := z.remove(); err != nil {
 		return err

@@ -189,8 +189,9 @@ var (
 	scaled = setting{"scaled", "`shards=16 lru=lazy`", []shm.Option{shm.Shards(16), shm.LazyLRU()}}
 	lazy   = setting{"lazy", "`lru=lazy`", []shm.Option{shm.LazyLRU()}}
 
+	// s3fifo.go adds the settings that the release lacks.
 	settings = []setting{plain, scaled, lazy} // for -zones
-	tabled   = []setting{plain, scaled}       // without that flag
+	tabled   = []setting{plain}       // without that flag
 	modes    = []setting{plain, lazy}         // whose hit ratios and densities are compared
 )
 

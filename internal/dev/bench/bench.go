@@ -191,7 +191,7 @@ var (
 
 	// s3fifo.go adds the settings that the release lacks.
 	settings = []setting{plain, scaled, lazy} // for -zones
-	tabled   = []setting{plain}       // without that flag
+	tabled   = []setting{plain}               // without that flag
 	modes    = []setting{plain, lazy}         // whose hit ratios and densities are compared
 )
 

@@ -1,0 +1,87 @@
+package cache
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/shdict/shdict/dict"
+)
+
+// failureTag marks a record whose payload is a failure, as JSON.
+const failureTag = 0x316572756c696166 // "failure1"
+
+const (
+	maxFailureText = 1024
+	maxCauses      = 32
+)
+
+// A failure is a loader's error, in a form that other processes can read.
+type failure struct {
+	Text   string
+	Causes []uint64 // the identities of the errors that it matched
+}
+
+// implied are the sentinels that errors commonly match by an Is method, without wrapping them.
+var implied = []error{dict.ErrNotFound, fs.ErrNotExist, fs.ErrPermission, os.ErrDeadlineExceeded, context.DeadlineExceeded}
+
+func (f *failure) Error() string { return f.Text }
+
+func (f *failure) Is(target error) bool { return slices.Contains(f.Causes, identity(target)) }
+
+// identity tells errors apart by type and text, since addresses differ between programs.
+// dict.ErrNotFound has an identity of its own, as its text is a common one.
+func identity(err error) uint64 {
+	if err == dict.ErrNotFound { //nolint:errorlint // an error that wraps it has another identity
+		return 0
+	}
+	return xxh3.HashString(fmt.Sprintf("%T %v", err, err))
+}
+
+func (f *failure) addCauses(err error) {
+	if err == nil || len(f.Causes) >= maxCauses {
+		return
+	}
+	f.Causes = append(f.Causes, identity(err))
+	switch err := err.(type) { //nolint:errorlint // this is the walk that errors.Is makes
+	case *failure: // the loader called Load
+		f.Causes = append(f.Causes, err.Causes[:min(len(err.Causes), maxCauses)]...)
+	case interface{ Unwrap() error }:
+		f.addCauses(err.Unwrap())
+	case interface{ Unwrap() []error }:
+		for _, cause := range err.Unwrap() {
+			f.addCauses(cause)
+		}
+	}
+}
+
+func encodeFailure(err error) []byte {
+	f := failure{Text: err.Error()}
+	if len(f.Text) > maxFailureText {
+		f.Text = strings.ToValidUTF8(f.Text[:maxFailureText], "") + "..."
+	}
+	f.addCauses(err)
+	for _, sentinel := range implied {
+		if id := identity(sentinel); errors.Is(err, sentinel) && !slices.Contains(f.Causes, id) {
+			f.Causes = append(f.Causes, id)
+		}
+	}
+	b, _ := json.Marshal(f) // a string and numbers always encode
+	return b
+}
+
+// decodeFailure returns nil if payload is not a failure.
+func decodeFailure(payload []byte) error {
+	var f failure
+	if json.Unmarshal(payload, &f) != nil {
+		return nil
+	}
+	return &f
+}

@@ -91,12 +91,14 @@ func (c *child) sweep(j job) (r result) {
 		expect(z.get(k.set(i), v) == valueSize, "key %d is missing", i)
 	}
 	runtime.GC()
-	for i := range 100 {
-		start := now()
-		z.set(k.set(n+i), v, 0)
+	for i, evicting := n, 0; evicting < 100; i++ {
+		expect(i < 2*n, "the zone was not full")
+		name, start := key(i), now()
+		if must(z.Set(name, dict.Bytes(v))) {
+			evicting++
+		}
 		r.Nanos = max(r.Nanos, now()-start)
 	}
-	expect(must(z.Stats()).Evictions > 0, "the zone was not full")
 	return r
 }
 

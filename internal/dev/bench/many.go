@@ -45,7 +45,7 @@ func manySection(b *bench) {
 			gains = append(gains, fmt.Sprintf("%s among %s keys", between(ratios, times), count(keys)))
 		})
 	}
-	b.say("`GetMany` of %d keys beside a loop of `GetInto`: %s.", keysInBatch, listed(gains))
+	b.say("`GetMany` of %d keys reads at this multiple of a loop of `GetInto`:\n%s.", keysInBatch, listed(gains))
 	b.note("%s", t)
 }
 

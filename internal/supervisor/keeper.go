@@ -16,8 +16,8 @@ import (
 const probeInterval = time.Second
 
 // keeper saves a zone that is in service, and looks for a process that is stopped
-// with one of its locks. It has a goroutine of its own, so that a slow
-// disk holds up no signal and no restart.
+// with one of its locks. It has a goroutine of its own, so that a slow disk
+// holds up no signal and no restart.
 type keeper struct {
 	zone     *zone
 	interval time.Duration // between saves

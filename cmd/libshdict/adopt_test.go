@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/shdict/shdict/dict"
@@ -262,6 +263,21 @@ func TestAMistakeFailsTheReloadAndTheOldWorkersStay(t *testing.T) {
 	}
 }
 
+func TestALockEndsWithItsWorker(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, twoDicts, adoptLine+` package.loaded.refusal = select(2, ngx.shared.dogs:try_lock("job"))`)
+	s.is(`return require("refusal"), dogs:try_lock("job")`, "a lock cannot be held in nginx's master true")
+	z := s.attach("dogs")
+	if _, ok, err := z.TryLock("job"); ok || err != nil {
+		t.Fatalf("Go's TryLock gives %v, %v", ok, err)
+	}
+	check(t, syscall.Kill(s.Workers()[0], syscall.SIGKILL))
+	unlock, err := z.Lock(t.Context(), "job")
+	check(t, err)
+	defer unlock()
+	s.is(`return dogs:try_lock("job")`, "nil locked")
+}
+
 func TestAWorkerCannotAdopt(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, twoDicts, "")
@@ -277,6 +293,11 @@ func TestAChangedSizeOrSettingResizes(t *testing.T) {
 	s.is(`local s = dogs:stats() return s.capacity, s.shards, s.lazy_lru, s.entries, ngx.shared.user:stats().shards`, "4194304 4 true 500 2")
 	if info, err := shm.Stat("user", shm.Dir(s.zones)); err != nil || info.Mode.Perm() != 0o660 {
 		t.Fatalf("the mode is %v, %v", info.Mode, err)
+	}
+	const cache = `package.loaded.outcome = require("shdict").adopt({ dogs = { shards = "auto", lru = "s3fifo", timeout = 30 } }).dogs`
+	for _, outcome := range []string{"resized", "kept"} {
+		check(t, s.configure("lua_shared_dict dogs 8m;", cache).Reload())
+		s.is(`local s = dogs:stats() return require("outcome"), s.shards, s.s3fifo, s.entries`, outcome+" 2 true 500")
 	}
 	s.quiet()
 	check(t, s.configure("lua_shared_dict dogs 200k;", adoptLine).Reload())
@@ -318,7 +339,7 @@ func TestWorkersOfAnotherUserNeedNoChown(t *testing.T) {
 
 func TestTimeIsNginxs(t *testing.T) {
 	t.Parallel()
-	s := startSite(t, twoDicts, adoptLine)
+	s := startSite(t, twoDicts, `require("shdict").adopt({ except = { "cats" } })`)
 	s.is(fixture(t, "time.lua"), "")
 	// Go's clock is the same one, but for the lag.
 	s.is(`ngx.update_time() return dogs:set("k", 1, 1000)`, "true nil false")
@@ -332,10 +353,9 @@ func TestLuaGetsOnlyTheCanonicalNaN(t *testing.T) {
 	z, dir := dogs(t)
 	for i, bits := range []uint64{0xfffd800000000010, 0xffffffffffffffff, 0xfff9000000000000, 0x7ff0000000000001, 0xfff5800000000010} {
 		nan := dict.Number(math.Float64frombits(bits))
-		_, err := z.Set(fmt.Sprint("n", i), nan)
-		check(t, err)
+		check(t, errors.Join(z.SafeSet(fmt.Sprint("n", i), nan), z.SafeAdd(fmt.Sprint("untouched", i), nan)))
 		for range 400 {
-			_, err = z.RPush("list", nan)
+			_, err := z.RPush("list", nan)
 			check(t, err)
 		}
 	}

@@ -31,6 +31,7 @@ var codes = [...]struct {
 	{dict.ErrClosed, C.SHDICT_CLOSED},
 	{dict.ErrRemoved, C.SHDICT_NO_ZONE},
 	{dict.ErrCorrupt, C.SHDICT_CORRUPT},
+	{dict.ErrBusy, C.SHDICT_BUSY},
 	{shm.ErrMastered, C.SHDICT_MASTERED},
 	{fs.ErrExist, C.SHDICT_EXISTS},
 	{fs.ErrNotExist, C.SHDICT_NO_ZONE},

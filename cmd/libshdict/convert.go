@@ -123,7 +123,7 @@ func duration(ms C.int64_t) time.Duration {
 }
 
 // optionList is room on the caller's stack for the options of any write.
-type optionList [3]dict.Option
+type optionList [4]dict.Option
 
 func (l *optionList) of(ttl C.int64_t, flags, opts C.uint32_t) []dict.Option {
 	list := l[:0]
@@ -135,6 +135,9 @@ func (l *optionList) of(ttl C.int64_t, flags, opts C.uint32_t) []dict.Option {
 	}
 	if opts&C.SHDICT_PINNED != 0 {
 		list = append(list, dict.Pinned())
+	}
+	if opts&C.SHDICT_KEEP != 0 {
+		list = append(list, dict.Keep())
 	}
 	return list
 }

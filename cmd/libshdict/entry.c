@@ -109,6 +109,21 @@ int shdict_expire(shdict_handle zone, const char *key, size_t key_len, int64_t t
     return ENTER(goExpire(zone, key, key_len, ttl_ms));
 }
 
+int shdict_touch(shdict_handle zone, const char *key, size_t key_len, int64_t ttl_ms)
+{
+    return ENTER(goTouch(zone, key, key_len, ttl_ms));
+}
+
+int shdict_try_lock(shdict_handle zone, const char *name, size_t name_len)
+{
+    return ENTER(goTryLock(zone, name, name_len));
+}
+
+int shdict_unlock(shdict_handle zone, const char *name, size_t name_len)
+{
+    return ENTER(goUnlock(zone, name, name_len));
+}
+
 int shdict_push(shdict_handle zone, const char *key, size_t key_len, const shdict_value *value,
                 int64_t ttl_ms, uint32_t opts, int64_t *length)
 {
@@ -128,6 +143,11 @@ int shdict_llen(shdict_handle zone, const char *key, size_t key_len, int64_t *le
 }
 
 int shdict_flush_all(shdict_handle zone) { return ENTER(goFlushAll(zone)); }
+
+int shdict_delete_prefix(shdict_handle zone, const char *prefix, size_t prefix_len, int64_t *deleted)
+{
+    return ENTER(goDeletePrefix(zone, prefix, prefix_len, deleted));
+}
 
 int shdict_flush_expired(shdict_handle zone, int64_t max, int64_t *freed)
 {

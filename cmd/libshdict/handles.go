@@ -24,21 +24,30 @@ var (
 type attachment struct {
 	handle C.shdict_handle
 	zone   *shm.Zone
+	locks  heldLocks
 }
 
 // register returns 0 where the table is full.
 func register(z *shm.Zone) C.shdict_handle {
 	for range maxHandles + 1 {
 		h := C.shdict_handle(lastHandle.Add(1))
-		if h != 0 && handles[h%maxHandles].CompareAndSwap(nil, &attachment{h, z}) {
+		if h != 0 && handles[h%maxHandles].CompareAndSwap(nil, &attachment{handle: h, zone: z}) {
 			return h
 		}
 	}
 	return 0
 }
 
-func lookup(h C.shdict_handle) (*dict.Dict, C.int) {
+// attachmentOf returns nil for a handle that is not open.
+func attachmentOf(h C.shdict_handle) *attachment {
 	if a := handles[h%maxHandles].Load(); a != nil && a.handle == h {
+		return a
+	}
+	return nil
+}
+
+func lookup(h C.shdict_handle) (*dict.Dict, C.int) {
+	if a := attachmentOf(h); a != nil {
 		return a.zone.Dict, C.SHDICT_OK
 	}
 	return nil, C.SHDICT_CLOSED
@@ -108,9 +117,8 @@ func goRemove(name *C.const_char, options *C.const_options, optionsSize C.size_t
 
 //export goClose
 func goClose(h C.shdict_handle) C.int {
-	slot := &handles[h%maxHandles]
-	a := slot.Load()
-	if a == nil || a.handle != h || !slot.CompareAndSwap(a, nil) {
+	a := attachmentOf(h)
+	if a == nil || !handles[h%maxHandles].CompareAndSwap(a, nil) {
 		return C.SHDICT_CLOSED
 	}
 	return codeOf(a.zone.Close())

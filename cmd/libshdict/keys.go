@@ -28,6 +28,8 @@ func goGet(h C.shdict_handle, key *C.const_char, keyLen C.size_t, opts C.uint32_
 		it, err = d.GetInto(k, b[:0])
 	case C.SHDICT_STALE:
 		it, err = d.GetStale(k)
+	case C.SHDICT_DELETE:
+		it, err = d.GetAndDelete(k)
 	default:
 		return badOpts("shdict_get", opts)
 	}
@@ -52,7 +54,7 @@ func goSet(h C.shdict_handle, key *C.const_char, keyLen C.size_t, value *C.const
 	list := room.of(ttl, flags, opts)
 	var evicted bool
 	var err error
-	switch opts &^ C.SHDICT_PINNED {
+	switch opts &^ (C.SHDICT_PINNED | C.SHDICT_KEEP) {
 	case 0:
 		evicted, err = d.Set(k, v, list...)
 	case C.SHDICT_ADD:
@@ -123,7 +125,7 @@ func goCAS(h C.shdict_handle, key *C.const_char, keyLen C.size_t, expected, valu
 	var done bool
 	var err error
 	switch {
-	case opts&^C.SHDICT_PINNED != 0:
+	case opts&^(C.SHDICT_PINNED|C.SHDICT_KEEP) != 0:
 		return badOpts("shdict_cas", opts)
 	case v.Kind() != dict.KindNil:
 		done, err = d.CompareAndSwap(k, old, v, list...)
@@ -160,6 +162,15 @@ func goExpire(h C.shdict_handle, key *C.const_char, keyLen C.size_t, ttl C.int64
 		return rc
 	}
 	return codeOf(d.Expire(k, duration(ttl)))
+}
+
+//export goTouch
+func goTouch(h C.shdict_handle, key *C.const_char, keyLen C.size_t, ttl C.int64_t) C.int {
+	d, k, rc := target(h, key, keyLen)
+	if rc != C.SHDICT_OK {
+		return rc
+	}
+	return codeOf(d.Touch(k, duration(ttl)))
 }
 
 //export goPush

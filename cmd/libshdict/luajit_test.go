@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/shdict/shdict/dict"
@@ -25,7 +26,7 @@ func luajit(t *testing.T, dir, script string, args ...string) *exec.Cmd {
 
 func TestTheModuleInPlainLuaJIT(t *testing.T) {
 	t.Parallel()
-	for _, name := range []string{"cas", "memory", "sizes", "expiry", "attach", "fork", "compiled", "crossings", "finalizers"} {
+	for _, name := range []string{"cas", "sessions", "memory", "sizes", "expiry", "attach", "fork", "compiled", "crossings", "finalizers"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			_, dir := dogs(t)
@@ -107,6 +108,29 @@ func TestTheHostKeepsItsLimitsAndSignals(t *testing.T) {
 		local before = state()
 		require("shdict").attach("dogs")
 		assert(state() == before, before .. state())`))
+}
+
+func TestATimeOutNamesAStoppedHolder(t *testing.T) {
+	t.Parallel()
+	_, dir := dogs(t)
+	writer := luajit(t, dir, `
+		local d, value = require("shdict").attach("dogs"), ("v"):rep(100000)
+		while true do d:set("k", value) end`)
+	check(t, writer.Start())
+	defer func() {
+		check(t, writer.Process.Kill())
+		_ = writer.Wait() // it reports the kill
+	}()
+	var got string
+	testenv.Eventually(t, "a stop in the middle of a write", func() bool {
+		check(t, writer.Process.Signal(syscall.SIGSTOP))
+		got = output(t, luajit(t, dir, `print(require("shdict").attach("dogs", { timeout = 0.05 }):set("other", 1))`))
+		check(t, writer.Process.Signal(syscall.SIGCONT))
+		return !strings.HasPrefix(got, "true")
+	})
+	if !strings.HasPrefix(got, "false\t"+dict.ErrBusy.Error()) || !strings.Contains(got, fmt.Sprint("process ", writer.Process.Pid)) {
+		t.Fatalf("set gave %s", got)
+	}
 }
 
 func TestAnotherUsersZoneNeedsOwner(t *testing.T) {

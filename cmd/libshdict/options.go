@@ -8,8 +8,10 @@ import "C"
 import (
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/shdict/shdict/internal/adopt"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
@@ -52,6 +54,9 @@ func zoneOptions(call string, name *C.const_char, given *C.const_options, size C
 	if o.opts&C.NGX_SHDICT_CLOCK != 0 {
 		opts = append(opts, adopt.With(segment.Host{Clock: nginxClock()}))
 	}
+	if o.timeout_ms != 0 {
+		opts = append(opts, shm.Timeout(time.Duration(o.timeout_ms)*time.Millisecond))
+	}
 	if o.mode != 0 {
 		opts = append(opts, shm.Mode(fs.FileMode(o.mode)))
 	}
@@ -68,13 +73,17 @@ func zoneOptions(call string, name *C.const_char, given *C.const_options, size C
 // shapeOptions returns the options for the shard count and the LRU mode.
 func shapeOptions(o *C.const_options) ([]shm.Option, C.int) {
 	var opts []shm.Option
-	if o.shards != 0 {
+	if o.shards == C.SHDICT_AUTO_SHARDS {
+		opts = append(opts, shm.AutoShards())
+	} else if o.shards != 0 {
 		opts = append(opts, shm.Shards(int(o.shards)))
 	}
 	switch o.lru {
 	case C.SHDICT_LRU_EXACT:
 	case C.SHDICT_LRU_LAZY:
 		opts = append(opts, shm.LazyLRU())
+	case C.SHDICT_LRU_S3FIFO:
+		opts = append(opts, shm.S3FIFO())
 	default:
 		return nil, invalid("shdict_options.lru is %d, which is no shdict_lru", o.lru)
 	}
@@ -83,5 +92,9 @@ func shapeOptions(o *C.const_options) ([]shm.Option, C.int) {
 
 // hasShape reports whether a zone is as shapeOptions would make one of its size.
 func hasShape(info shm.Info, o *C.const_options) bool {
-	return info.Shards == max(int(o.shards), 1) && info.LazyLRU == (o.lru == C.SHDICT_LRU_LAZY)
+	shards := max(int(o.shards), 1)
+	if o.shards == C.SHDICT_AUTO_SHARDS {
+		shards = handle.AutoShards(info.Size)
+	}
+	return info.Shards == shards && info.LazyLRU == (o.lru == C.SHDICT_LRU_LAZY) && info.S3FIFO == (o.lru == C.SHDICT_LRU_S3FIFO)
 }

@@ -50,8 +50,10 @@ enum shdict_code {
     SHDICT_NO_ZONE = 14, /* not created yet, or removed since */
     SHDICT_PERMISSION = 15,
     SHDICT_CORRUPT = 16,
-    SHDICT_SYSTEM = 17,  /* anything else; shdict_strerror has the cause */
-    SHDICT_MASTERED = 18 /* a running shdict-master owns the zone */
+    SHDICT_SYSTEM = 17,   /* anything else; shdict_strerror has the cause */
+    SHDICT_MASTERED = 18, /* a running shdict-master owns the zone */
+    SHDICT_BUSY = 19,     /* timeout_ms ran out; the text names the process that was in the way */
+    SHDICT_LOCKED = 20    /* shdict_try_lock found the lock held */
 };
 
 /* Bits for the opts arguments. Each call lists those that it takes. */
@@ -63,7 +65,9 @@ enum shdict_opt {
     SHDICT_PINNED = 1 << 4,  /* the entry is never evicted; it still expires */
     SHDICT_INIT = 1 << 5,    /* start a missing number from init */
     SHDICT_FRONT = 1 << 6,   /* at the front of a list, not its back */
-    SHDICT_OWNER = 1 << 7    /* shdict_options.owner is set */
+    SHDICT_OWNER = 1 << 7,   /* shdict_options.owner is set */
+    SHDICT_KEEP = 1 << 8,    /* a live entry keeps its pin, and its expiry and flags where given as 0 */
+    SHDICT_DELETE = 1 << 9   /* delete the key in the same step: one caller gets the value */
 };
 
 enum shdict_kind {
@@ -75,8 +79,12 @@ enum shdict_kind {
 
 enum shdict_lru {
     SHDICT_LRU_EXACT = 0,
-    SHDICT_LRU_LAZY = 1 /* reads take no lock */
+    SHDICT_LRU_LAZY = 1,  /* reads take no lock */
+    SHDICT_LRU_S3FIFO = 2 /* likewise, and keys that are used once do not push out the others */
 };
+
+/* For shdict_options.shards: a count that suits the zone's size. */
+#define SHDICT_AUTO_SHARDS UINT32_MAX
 
 /* A handle is never 0, and a closed one does not come to mean another zone. */
 typedef uint32_t shdict_handle;
@@ -108,7 +116,7 @@ typedef struct shdict_key {
     size_t len;
 } shdict_key;
 
-/* Zero is the default of every field. Each call lists those that it takes beside the first three. */
+/* Zero is the default of every field. Only the calls that list them take mode, shards and lru. */
 typedef struct shdict_options {
     const char *dir; /* the zones' folder; else $SHDICT_DIR, else /dev/shm */
     uint32_t opts;   /* SHDICT_OWNER */
@@ -116,6 +124,11 @@ typedef struct shdict_options {
     uint32_t mode;   /* a new zone's permissions, whatever the umask; else 0600 */
     uint32_t shards; /* parts with a lock, memory and an LRU each; else 1 */
     uint32_t lru;    /* a shdict_lru */
+    /*
+     * Bounds each wait for a process that is stopped in the middle of a call, here
+     * and in the calls on the handle, which then give SHDICT_BUSY. Else no bound.
+     */
+    uint32_t timeout_ms;
 } shdict_options;
 
 typedef struct shdict_statistics {
@@ -125,6 +138,7 @@ typedef struct shdict_statistics {
     uint64_t free_bytes, slack_bytes, overhead_bytes;  /* with used_bytes, the capacity */
     uint64_t hits, misses, writes, evictions, expirations, refused, lock_waits, recoveries;
     uint64_t attached; /* open handles, in all processes */
+    uint64_t s3fifo;
 } shdict_statistics;
 
 /* ---- The library. The first four also work in a forked child. ---- */
@@ -193,12 +207,12 @@ int shdict_close(shdict_handle zone);
 
 /* ---- Values. ttl_ms is in milliseconds: 0 is never, and the most is about 292 years. ---- */
 
-/* opts: SHDICT_STALE. */
+/* opts: SHDICT_STALE or SHDICT_DELETE. */
 int shdict_get(shdict_handle zone, const char *key, size_t key_len, uint32_t opts,
                char *buf, size_t buf_size, shdict_item *item);
 
 /*
- * opts: SHDICT_ADD, SHDICT_SAFE, both, or SHDICT_REPLACE; and SHDICT_PINNED.
+ * opts: SHDICT_ADD, SHDICT_SAFE, both, or SHDICT_REPLACE; and SHDICT_PINNED and SHDICT_KEEP.
  * forcible tells whether a live entry was evicted, and is written on failure too.
  */
 int shdict_set(shdict_handle zone, const char *key, size_t key_len, const shdict_value *value,
@@ -217,7 +231,7 @@ int shdict_incr(shdict_handle zone, const char *key, size_t key_len, double delt
 /*
  * Stores value where the key holds old; else SHDICT_MISMATCH. An old of kind
  * SHDICT_NIL means a missing key. A value of that kind deletes the key, and
- * takes no ttl_ms, flags or opts. opts: SHDICT_PINNED.
+ * takes no ttl_ms, flags or opts. opts: SHDICT_PINNED and SHDICT_KEEP.
  */
 int shdict_cas(shdict_handle zone, const char *key, size_t key_len, const shdict_value *old,
                const shdict_value *value, int64_t ttl_ms, uint32_t flags, uint32_t opts);
@@ -227,6 +241,20 @@ int shdict_ttl(shdict_handle zone, const char *key, size_t key_len, int64_t *ttl
 
 /* Sets the expiry from now. It revives an expired entry that is still there. */
 int shdict_expire(shdict_handle zone, const char *key, size_t key_len, int64_t ttl_ms);
+
+/* shdict_expire for a live key only; else SHDICT_NOT_FOUND. */
+int shdict_touch(shdict_handle zone, const char *key, size_t key_len, int64_t ttl_ms);
+
+/* ---- Named locks. A name follows the rules of a key, and has nothing to do with one. ---- */
+
+/*
+ * Takes the lock that Go's Lock does, or gives SHDICT_LOCKED, also where this handle
+ * has it. It is held until shdict_unlock, shdict_close, or the end of the process or the zone.
+ */
+int shdict_try_lock(shdict_handle zone, const char *name, size_t name_len);
+
+/* SHDICT_NOT_FOUND where this handle has not taken it. */
+int shdict_unlock(shdict_handle zone, const char *name, size_t name_len);
 
 /* ---- Lists of strings and numbers ---- */
 
@@ -248,6 +276,12 @@ int shdict_llen(shdict_handle zone, const char *key, size_t key_len, int64_t *le
 
 /* Marks every entry expired. */
 int shdict_flush_all(shdict_handle zone);
+
+/*
+ * Deletes the keys that begin with prefix, and counts the live ones. It goes through
+ * the whole zone while others keep working. After a failure some may be gone.
+ */
+int shdict_delete_prefix(shdict_handle zone, const char *prefix, size_t prefix_len, int64_t *deleted);
 
 /* Frees up to max expired entries; 0 is all. */
 int shdict_flush_expired(shdict_handle zone, int64_t max, int64_t *freed);

@@ -26,6 +26,8 @@ static const char *const texts[] = {
     [SHDICT_CORRUPT] = "the zone is damaged",
     [SHDICT_SYSTEM] = "system error",
     [SHDICT_MASTERED] = "a running master owns the zone",
+    [SHDICT_BUSY] = "zone is busy",
+    [SHDICT_LOCKED] = "locked",
 };
 
 struct explanation {

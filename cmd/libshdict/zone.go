@@ -14,6 +14,16 @@ func goFlushAll(h C.shdict_handle) C.int {
 	return codeOf(d.FlushAll())
 }
 
+//export goDeletePrefix
+func goDeletePrefix(h C.shdict_handle, prefix *C.const_char, prefixLen C.size_t, deleted *C.int64_t) C.int {
+	d, p, rc := target(h, prefix, prefixLen)
+	if rc != C.SHDICT_OK {
+		return rc
+	}
+	n, err := d.DeletePrefix(p)
+	return counted(n, err, deleted)
+}
+
 //export goFlushExpired
 func goFlushExpired(h C.shdict_handle, limit C.int64_t, freed *C.int64_t) C.int {
 	d, rc := lookup(h)
@@ -82,6 +92,7 @@ func goStats(h C.shdict_handle, out *C.shdict_statistics, size C.size_t) C.int {
 		hits: u(s.Hits), misses: u(s.Misses), writes: u(s.Writes),
 		evictions: u(s.Evictions), expirations: u(s.Expirations), refused: u(s.Refused),
 		lock_waits: u(s.LockWaits), recoveries: u(s.Recoveries), attached: u(s.Attached),
+		s3fifo: u(truth(s.S3FIFO)),
 	}
 	// The caller's struct may be an older or a newer one than ours.
 	theirs := bytesAt(out, size)

@@ -154,7 +154,7 @@ static void wrong_arguments(void)
     EXPECT(SHDICT_INVALID, shdict_stats(z, &s, 0));
     EXPECT(SHDICT_INVALID, shdict_limit_threads(0));
     CHECK(strcmp(shdict_strerror(-1), "unknown error") == 0);
-    CHECK(strcmp(shdict_strerror(SHDICT_MASTERED + 1), "unknown error") == 0);
+    CHECK(strcmp(shdict_strerror(SHDICT_LOCKED + 1), "unknown error") == 0);
 
     OK(shdict_stats(z, &s, sizeof s));
     CHECK(s.entries == 0);
@@ -187,6 +187,49 @@ static void attaching(void)
     EXPECT(SHDICT_CLOSED, shdict_flush_all(0));
     EXPECT(SHDICT_CLOSED, shdict_flush_all(z + 4096)); /* the same slot as z */
     EXPECT(SHDICT_CLOSED, shdict_close(z + 4096));
+}
+
+static void sessions(void)
+{
+    static char large[2 << 20];
+    const shdict_value too_large = {.kind = SHDICT_STRING, .data = large, .len = sizeof large};
+    shdict_handle other;
+    int64_t n;
+
+    OK(shdict_set(z, KEY("s:1"), &eight, 900000, 5, 0, NULL));
+    OK(shdict_set(z, KEY("s:1"), &yes, 0, 0, SHDICT_REPLACE | SHDICT_KEEP, NULL));
+    OK(shdict_cas(z, KEY("s:1"), &yes, &fits, 0, 0, SHDICT_KEEP));
+    OK(shdict_ttl(z, KEY("s:1"), &n));
+    CHECK(n > 0 && n <= 900000);
+    OK(shdict_touch(z, KEY("s:1"), 0));
+    OK(shdict_ttl(z, KEY("s:1"), &n));
+    CHECK(n == 0);
+    OK(shdict_get(z, KEY("s:1"), SHDICT_DELETE, buf, sizeof buf, &item));
+    CHECK(holds(&fits) && item.flags == 5);
+    EXPECT(SHDICT_NOT_FOUND, shdict_get(z, KEY("s:1"), SHDICT_DELETE, buf, sizeof buf, &item));
+    EXPECT(SHDICT_NOT_FOUND, shdict_touch(z, KEY("s:1"), 1000));
+
+    OK(shdict_set(z, KEY("s:2"), &eight, 0, 0, 0, NULL));
+    OK(shdict_set(z, KEY("t:2"), &eight, 0, 0, 0, NULL));
+    OK(shdict_delete_prefix(z, KEY("s:"), &n));
+    CHECK(n == 1);
+    OK(shdict_delete_prefix(z, NULL, 0, &n));
+    CHECK(n == 1);
+
+    EXPECT(SHDICT_NO_MEMORY, shdict_set(z, KEY("k"), &too_large, 0, 0, 0, NULL));
+    CHECK(strcmp(shdict_strerror(SHDICT_NO_MEMORY), "no memory") == 0);
+    CHECK(strstr(shdict_cause(SHDICT_NO_MEMORY), "shard") != NULL);
+
+    OK(shdict_attach("dogs", NULL, 0, &other));
+    OK(shdict_try_lock(other, KEY("job")));
+    EXPECT(SHDICT_LOCKED, shdict_try_lock(other, KEY("job")));
+    EXPECT(SHDICT_LOCKED, shdict_try_lock(z, KEY("job")));
+    EXPECT(SHDICT_NOT_FOUND, shdict_unlock(z, KEY("job")));
+    OK(shdict_unlock(other, KEY("job")));
+    OK(shdict_try_lock(other, KEY("job")));
+    OK(shdict_close(other));
+    EXPECT(SHDICT_CLOSED, shdict_unlock(other, KEY("job")));
+    OK(shdict_try_lock(z, KEY("job")));
 }
 
 static void lifetime(void)
@@ -225,6 +268,11 @@ static void lifetime(void)
     OK(shdict_stats(cats, &s, sizeof s));
     CHECK(dropped == 0 && s.capacity == 2 << 20 && s.shards == 1 && !s.lazy_lru && s.entries == 1);
 
+    o = (shdict_options){.shards = SHDICT_AUTO_SHARDS, .lru = SHDICT_LRU_S3FIFO, .timeout_ms = 60000};
+    OK(shdict_resize("cats", 8 << 20, &o, sizeof o, NULL));
+    OK(shdict_stats(cats, &s, sizeof s));
+    CHECK(s.shards == 2 && s.s3fifo && !s.lazy_lru && s.entries == 1);
+
     OK(shdict_remove("cats", NULL, 0));
     EXPECT(SHDICT_NO_ZONE, shdict_delete(cats, KEY("k")));
     OK(shdict_open("cats", 1 << 20, NULL, 0, &again));
@@ -241,6 +289,7 @@ int main(void)
     whole_zone();
     wrong_arguments();
     attaching();
+    sessions();
     lifetime();
     OK(shdict_set(z, KEY("from-c"), &spills, 0, 3, 0, NULL));
     OK(shdict_close(z));

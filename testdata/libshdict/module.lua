@@ -56,6 +56,33 @@ function cases.cas()
     raises('bad "zone" argument', d.cas, "k", 1, 2)
 end
 
+function cases.sessions()
+    local d = shdict.attach("dogs")
+    is("false, not found, false", d:replace_value("s:1", 1))
+    d:set("s:1", 1, 1000, 7)
+    is("true, nil, false", d:replace_value("s:1", "two"))
+    assert(d:ttl("s:1") > 0 and d:ttl("s:1") <= 1000)
+    is("true", d:touch("s:1", 5000))
+    assert(d:ttl("s:1") > 1000)
+    is("two, 7", d:get_and_delete("s:1"))
+    is("nil", d:get_and_delete("s:1"))
+    raises('bad "exptime" argument', d.touch, d, "s:1", -1)
+    raises('bad "exptime" argument', d.touch, d, "s:1", 0 / 0)
+
+    d:set("s:2", 1) d:set("s:3", 1) d:set("t", 1)
+    is("nil, empty key", d:delete_prefix(""))
+    is("2", d:delete_prefix("s:"))
+    is("1", d:get("t"))
+    d:flush_all()
+    is("nil, not found", d:touch("t", 1000))
+
+    is("true", d:try_lock("job"))
+    is("nil, locked", d:try_lock("job"))
+    is("true", d:unlock("job"))
+    is("nil, not found", d:unlock("job"))
+    is("nil, nil key", d:try_lock())
+end
+
 function cases.memory()
     local d, value = shdict.attach("dogs"), ("v"):rep(1000)
     local n = 0
@@ -110,6 +137,7 @@ function cases.nan()
     for i = 0, 999 do
         canonical(d:incr("n" .. i % 5, 1))
     end
+    canonical(d:get_and_delete("untouched0"))
     d:set("n", -1 / 0)
     is("-inf", d:get("n"))
 end
@@ -124,6 +152,8 @@ function cases.attach()
     raises("name of a zone", shdict.attach, shdict, "dogs")
     raises("table of options", shdict.attach, "dogs", dir)
     raises('no option "size"', shdict.attach, "dogs", { size = 1 })
+    raises("timeout must be", shdict.attach, "dogs", { timeout = "1s" })
+    raises("only in nginx", shdict.adopt)
     raises("dir must be a path", shdict.attach, "dogs", { dir = 1 })
     raises("owner must be a numeric user id", shdict.attach, "dogs", { owner = "www-data" })
     raises("owner must be a numeric user id", shdict.attach, "dogs", { owner = -1 })
@@ -134,6 +164,9 @@ function cases.attach()
 
     local source = assert(io.open(package.searchpath("shdict", package.path))):read("*a")
     raises("belongs beside shdict.lua", loadstring(source, "@" .. dir .. "/shdict.lua")().attach, "dogs")
+    -- musl is told by its lack of this function.
+    source = source:gsub("gnu_get_libc_version", "no_such_function")
+    raises("needs glibc: musl", loadstring(source, "@" .. dir .. "/shdict.lua")().attach, "dogs")
 end
 
 function cases.fork()
@@ -213,6 +246,7 @@ function cases.finalizers()
     jit.off()
     collectgarbage("setpause", 0)
     collectgarbage("setstepmul", 1e6)
+    collectgarbage()
     arm()
     for i = 1, 200 do
         is("true, nil, false", d:set("k", "value" .. i, 1000, 7))

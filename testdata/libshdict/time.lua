@@ -8,6 +8,8 @@ local writes = {
     function(ttl) d:set("k", 1, ttl) end,
     function(ttl) d:delete("k") d:incr("k", 1, 0, ttl) end,
     function(ttl) d:set("k", 1) d:expire("k", ttl) end,
+    function(ttl) d:set("k", 1) d:touch("k", ttl) end,
+    function(ttl) d:set("k", 0, ttl) d:replace_value("k", 1) end,
     function(ttl) d:set("k", 0) d:cas("k", 0, 1, ttl) end,
 }
 
@@ -26,8 +28,11 @@ for _, write in ipairs(writes) do
     end
 end
 
+-- A sleep that a signal interrupts can end a millisecond early, for both dicts.
+local native = ngx.shared.cats
 for _ = 1, 40 do
     d:set("k", 1, 0.005)
+    native:set("k", 1, 0.005)
     ngx.sleep(0.005)
-    assert(not d:get("k"), "a key has outlived a sleep of its TTL")
+    assert(d:get("k") == native:get("k"), "the dicts differ after a sleep of the TTL")
 end

@@ -7,7 +7,7 @@ local helper, lifetime, native, nginx = parts.helper, parts.lifetime, parts.nati
 local options, system, zones = parts.options, parts.system, parts.zones
 local fail = options.fail
 
-local SETTINGS = { "shards", "lru", "mode" }
+local SETTINGS = { "shards", "lru", "mode", "timeout" }
 local OPTIONS = { "only", "except", "persist", "dir", "user", unpack(SETTINGS) }
 
 -- The numbers of nginx.h.

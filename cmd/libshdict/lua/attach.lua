@@ -9,8 +9,8 @@ local attached = {}
 
 return function(name, given)
     if not options.c_string(name) then options.fail("attach needs the name of a zone") end
-    local o = options.parse("attach", given, { "dir", "owner" })
-    local spec = { name = name, dir = o.dir, owner = o.owner }
+    local o = options.parse("attach", given, { "dir", "owner", "timeout" })
+    local spec = { name = name, dir = o.dir, owner = o.owner, timeout = o.timeout }
     if nginx then
         -- A process that stays root, as the privileged agent does, trusts the workers' zones.
         spec.user = nginx.worker_user() or nil

@@ -14,7 +14,7 @@ local STATS = {
     "capacity", "shards", "lazy_lru", "entries", "expired_entries", "pinned_entries",
     "used_bytes", "expired_bytes", "pinned_bytes", "free_bytes", "slack_bytes", "overhead_bytes",
     "hits", "misses", "writes", "evictions", "expirations", "refused", "lock_waits", "recoveries",
-    "attached",
+    "attached", "s3fifo",
 }
 local MAX_BUFFER = 1024 * 1024
 
@@ -166,6 +166,18 @@ function calls.expire(handle, key, ms)
     return failure(lib.shdict_expire(handle, key, #key, tick_for(ms)))
 end
 
+function calls.touch(handle, key, ms)
+    return failure(lib.shdict_touch(handle, key, #key, tick_for(ms)))
+end
+
+function calls.delete_prefix(handle, prefix)
+    tick()
+    return counted(lib.shdict_delete_prefix(handle, prefix, #prefix, count_box))
+end
+
+function calls.try_lock(handle, name) return failure(lib.shdict_try_lock(handle, name, #name)) end
+function calls.unlock(handle, name) return failure(lib.shdict_unlock(handle, name, #name)) end
+
 function calls.push(handle, key, value, opts)
     tick()
     fill(new_value, value)
@@ -220,18 +232,19 @@ function calls.stats(handle)
     for i, name in ipairs(STATS) do
         stats[name] = tonumber(fields[i - 1])
     end
-    stats.lazy_lru = stats.lazy_lru ~= 0
+    stats.lazy_lru, stats.s3fifo = stats.lazy_lru ~= 0, stats.s3fifo ~= 0
     return nil, stats
 end
 
 function calls.close(handle) return failure(lib.shdict_close(handle)) end
 
 -- The calls below take no handle, and load the library. A spec describes a zone
--- by its name and size and the fields of shdict_options.
+-- by its name, its size and the values that options.lua gives.
 
 local function options_of(spec, opts, ...)
     local options = ffi.new("shdict_options", spec.dir, opts + (spec.owner and OWNER or 0), spec.owner or 0)
-    for _, field in ipairs({ "timeout_ms", ... }) do
+    options.timeout_ms = spec.timeout or 0
+    for _, field in ipairs({ ... }) do
         options[field] = spec[field] or 0
     end
     return options, ffi.sizeof(options)

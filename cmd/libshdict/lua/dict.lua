@@ -11,7 +11,7 @@ local error, rawget, select, tonumber, tostring, type = error, rawget, select, t
 local floor, istype = math.floor, ffi.istype
 local direct, reach, zone_type = parts.calls, parts.zones.reach, parts.zones.type
 
-local STALE, ADD, REPLACE, SAFE, INIT, FRONT = 1, 2, 4, 8, 32, 64
+local STALE, ADD, REPLACE, SAFE, INIT, FRONT, KEEP, DELETE = 1, 2, 4, 8, 32, 64, 256, 512
 local NOT_FOUND, NO_MEMORY = "not found", "no memory"
 local BAD_ZONE, BAD_EXPTIME = 'bad "zone" argument', 'bad "exptime" argument'
 local NGINX_PAGE = 4096
@@ -288,6 +288,35 @@ function dict.get_keys(...)
 end
 
 -- Beyond ngx.shared.DICT.
+
+function dict:get_and_delete(key) return read(self, key, DELETE) end
+function dict:replace_value(key, value) return store(self, REPLACE + KEEP, key, value) end
+
+function dict:touch(key, exptime)
+    local calls, handle = route_of(self)
+    if type(exptime) ~= "number" or not (exptime >= 0) then error(BAD_EXPTIME, 2) end
+    local k, err = key_of(key)
+    if not k then return nil, err end
+    return result_or_failure(calls.touch(handle, k, millis(exptime)), true)
+end
+
+-- An empty prefix is refused as an empty key is: it is more often a slip than a flush.
+function dict:delete_prefix(prefix)
+    local calls, handle = route_of(self)
+    local k, err = key_of(prefix)
+    if not k then return nil, err end
+    return result_or_failure(calls.delete_prefix(handle, k))
+end
+
+local function on_lock(self, call, name)
+    local calls, handle = route_of(self)
+    local k, err = key_of(name)
+    if not k then return nil, err end
+    return result_or_failure(calls[call](handle, k), true)
+end
+
+function dict:try_lock(name) return on_lock(self, "try_lock", name) end
+function dict:unlock(name) return on_lock(self, "unlock", name) end
 
 function dict:cas(key, old, value, exptime, flags)
     local calls, handle = route_of(self)

@@ -39,6 +39,10 @@ if not pcall(ffi.typeof, "shdict_lua_number") then
     int shdict_cas(uint32_t, const char *, size_t, const shdict_value *, const shdict_value *, int64_t, int32_t, uint32_t);
     int shdict_ttl(uint32_t, const char *, size_t, int64_t *);
     int shdict_expire(uint32_t, const char *, size_t, int64_t);
+    int shdict_touch(uint32_t, const char *, size_t, int64_t);
+    int shdict_try_lock(uint32_t, const char *, size_t);
+    int shdict_unlock(uint32_t, const char *, size_t);
+    int shdict_delete_prefix(uint32_t, const char *, size_t, int64_t *);
     int shdict_push(uint32_t, const char *, size_t, const shdict_value *, int64_t, uint32_t, int64_t *);
     int shdict_pop(uint32_t, const char *, size_t, uint32_t, char *, size_t, shdict_item *);
     int shdict_llen(uint32_t, const char *, size_t, int64_t *);

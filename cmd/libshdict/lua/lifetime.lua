@@ -11,7 +11,21 @@ jit.off(true, true) -- as in wire.lua
 
 local LOCK_SH, LOCK_EX, LOCK_NB = 1, 2, 4
 
-helper.services.claim, helper.services.sweep = calls.claim, calls.sweep
+helper.services.sweep = calls.sweep
+
+-- The lock that the latest claim has left in the process that made it.
+local claim_fd
+
+function helper.services.claim(spec, request)
+    local err, result = calls.claim(spec, request)
+    claim_fd = result and result.fd
+    return err, result
+end
+
+function helper.services.end_claim()
+    if claim_fd then libc.close(claim_fd) end
+    claim_fd = nil
+end
 
 local held = {}
 
@@ -56,8 +70,7 @@ function lifetime.claim(spec, request)
         err = libc.flock(fd, LOCK_SH + LOCK_NB) < 0 and system.failure("flock " .. path_of(spec)) or nil
         held[#held + 1] = { fd = fd, spec = spec }
     end
-    if not parts.nginx.will_fork() then libc.close(result.fd) end
-    return err, result
+    return zones.run(nil, "end_claim") or err, result
 end
 
 -- Returns the folders in which a process holds zones, by the zones' names.

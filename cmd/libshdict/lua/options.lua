@@ -27,7 +27,8 @@ local function names(list)
 end
 
 local NAMES = { 'a list of names, such as { "dogs" }', names }
-local LRU = { exact = 0, lazy = 1 }
+local LRU = { exact = 0, lazy = 1, s3fifo = 2 }
+local AUTO_SHARDS = 2 ^ 32 - 1
 
 local rules = {
     dir = { "a path", c_string },
@@ -38,8 +39,11 @@ local rules = {
     only = NAMES,
     except = NAMES,
     persist = NAMES,
-    shards = { "a count", function(n) return whole(n, 1, 2 ^ 31 - 1) end },
-    lru = { '"exact" or "lazy"', function(name) return LRU[name] end },
+    shards = { 'a count or "auto"', function(n) return n == "auto" and AUTO_SHARDS or whole(n, 1, 2 ^ 31 - 1) end },
+    lru = { '"exact", "lazy" or "s3fifo"', function(name) return LRU[name] end },
+    timeout = { "a number of seconds, from 0 to 4,000,000", function(s)
+        return type(s) == "number" and s >= 0 and s <= 4e6 and math.ceil(s * 1000) or nil
+    end },
     -- A string, as the number 0660 is decimal in Lua.
     mode = { 'octal digits in a string, such as "0660"', function(s)
         return type(s) == "string" and s:find("^0?[67][0-7][0-7]$") and tonumber(s, 8) or nil

@@ -25,7 +25,7 @@ end
 
 -- Returns the zone of a spec, the same one for the same way of attaching.
 function zones.of(spec)
-    local id = table.concat({ spec.name, spec.dir or "", spec.owner or "", spec.timeout_ms or "" }, "\0")
+    local id = table.concat({ spec.name, spec.dir or "", spec.owner or "", spec.timeout or "" }, "\0")
     if not by_id[id] then
         by_id[id] = ffi.gc(zones.type(), close)
         specs[by_id[id]] = spec
@@ -67,6 +67,9 @@ for name in pairs(calls) do
     remote[name] = function(spec, ...) return helper.run(spec.user, "call", spec, name, ...) end
     failing[name] = function(err) return err end
 end
+
+-- A lock would end with the helper.
+function remote.try_lock() return "a lock cannot be held in nginx's master" end
 
 local CALLS_PER_FLUSH, master_calls = 128, 0
 

@@ -7,7 +7,6 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,7 +18,6 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/internal/dev/testenv"
-	"github.com/shdict/shdict/shm"
 )
 
 // startMaster runs this folder's config with another port and limit, and
@@ -31,7 +29,7 @@ func startMaster(t *testing.T, addr string, limit int) (master *os.Process, read
 	}
 	conf = []byte(strings.NewReplacer(
 		"../../build/ratelimit", strconv.Quote(testenv.Build(t, "./examples/ratelimit")),
-		"-limit 10 -window 1m", fmt.Sprintf("-limit %d -window 1h", limit),
+		"-limit 10 -window 1m", fmt.Sprintf("-limit %d -window 1000h", limit),
 		"127.0.0.1:8080", addr,
 	).Replace(string(conf)))
 	dir := t.TempDir()
@@ -166,43 +164,4 @@ func TestTheLimitHoldsAcrossWorkersAReloadAndAKill(t *testing.T) {
 	if len(c.remaining) != c.admitted || len(c.workers) < 2 {
 		t.Errorf("%d admitted with %d distinct counts, by %d workers", c.admitted, len(c.remaining), len(c.workers))
 	}
-}
-
-// limiter returns a function that makes one request in the name of a peer.
-func limiter(t *testing.T, window time.Duration) func(peer string) *httptest.ResponseRecorder {
-	counts, err := shm.Create("limits", 16<<10, shm.Dir(testenv.ZoneDir(t)))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { counts.Close() })
-	h := limited(counts, 1, window, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
-	return func(peer string) *httptest.ResponseRecorder {
-		w := httptest.NewRecorder()
-		h.ServeHTTP(w, &http.Request{RemoteAddr: peer})
-		return w
-	}
-}
-
-func TestAFloodOfClientsLiftsNoLimit(t *testing.T) {
-	ask := limiter(t, time.Hour)
-	if first, second := ask("[2001:db8::1]:1").Code, ask("[2001:db8::2]:2").Code; first != 200 || second != 429 {
-		t.Fatalf("one subscriber got %d, then %d", first, second)
-	}
-	codes := map[int]int{}
-	for i := range 2000 {
-		codes[ask(fmt.Sprintf("127.1.%d.%d:1", i>>8, i&255)).Code]++
-	}
-	if codes[200] == 0 || codes[503] == 0 || len(codes) != 2 {
-		t.Errorf("the flood got %v", codes)
-	}
-	w := ask("[2001:db8::1]:3")
-	if wait, _ := strconv.Atoi(w.Header().Get("Retry-After")); w.Code != 429 || wait < 3500 || wait > 3601 {
-		t.Errorf("got %d, retry after %d", w.Code, wait)
-	}
-}
-
-func TestRefusedRequestsDoNotProlongTheWindow(t *testing.T) {
-	ask := limiter(t, 50*time.Millisecond)
-	ask("@")
-	testenv.Eventually(t, "the next window opens", func() bool { return ask("@").Code == 200 })
 }

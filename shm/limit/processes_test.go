@@ -1,0 +1,193 @@
+//go:build linux
+
+package limit_test
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/dev/childtest"
+	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/shm"
+	"github.com/shdict/shdict/shm/limit"
+)
+
+const burst, slots = 6000, 3
+
+func TestMain(m *testing.M) {
+	childtest.Main(m, func() func([]string) string {
+		z := childtest.Must(shm.Attach("limits"))
+		r := childtest.Must(limit.NewRate(z.Dict, "api", 1, time.Hour, burst))
+		c := childtest.Must(limit.NewConcurrency(z.Dict, "api", slots))
+		return func(words []string) string {
+			switch words[0] {
+			case "allow":
+				return fromGoroutines(func() (remaining []int) {
+					for res := childtest.Must(r.Allow("Jim")); res.OK; res = childtest.Must(r.Allow("Jim")) {
+						remaining = append(remaining, res.Remaining)
+					}
+					return remaining
+				})
+			case "work":
+				return fromGoroutines(func() []int { return []int{work(z, c)} })
+			case "churn":
+				for fmt.Println("churning"); ; {
+					release, _, _ := c.Acquire("Jim")
+					release()
+				}
+			case "fill":
+				_, err := fill(c)
+				return fmt.Sprint(errors.Is(err, dict.ErrNoMemory))
+			case "acquire":
+				_, ok, err := c.Acquire("Jim")
+				return fmt.Sprint(ok, err)
+			}
+			return "ready"
+		}
+	})
+}
+
+func fromGoroutines(fn func() []int) string {
+	results := make([][]int, 3)
+	var wg sync.WaitGroup
+	for i := range results {
+		wg.Go(func() { results[i] = fn() })
+	}
+	wg.Wait()
+	return strings.Trim(fmt.Sprint(slices.Concat(results...)), "[]")
+}
+
+// work holds a slot 200 times, and returns the most holders that it saw.
+func work(z *shm.Zone, c *limit.Concurrency) (peak int) {
+	count := func(delta float64) int {
+		n, _, err := z.Incr("holders", delta, dict.Init(0))
+		return int(childtest.Must(n, err))
+	}
+	for done := 0; done < 200; runtime.Gosched() {
+		if release, ok, err := c.Acquire("Jim"); childtest.Must(ok, err) {
+			peak = max(peak, count(1))
+			runtime.Gosched()
+			count(-1)
+			release()
+			done++
+		}
+	}
+	return peak
+}
+
+func newZone(t *testing.T, opts ...shm.Option) (z *shm.Zone, dir string) {
+	dir = testenv.ZoneDir(t)
+	z, err := shm.Open("limits", 32<<10, append(opts, shm.Dir(dir))...)
+	must(t, err)
+	t.Cleanup(func() { must(t, errors.Join(z.Check(), z.Close())) })
+	return z, dir
+}
+
+// race gives four children one order at once, and returns all their numbers, sorted.
+func race(t *testing.T, dir, order string) (numbers []int) {
+	var children []*childtest.Child
+	for i := range 4 {
+		children = append(children, childtest.Start(t, dir))
+		children[i].Ask("hello", "ready")
+	}
+	for _, c := range children {
+		c.Send(order)
+	}
+	for _, c := range children {
+		for word := range strings.FieldsSeq(c.Line()) {
+			numbers = append(numbers, childtest.Must(strconv.Atoi(word)))
+		}
+	}
+	slices.Sort(numbers)
+	return numbers
+}
+
+func TestRateIsExactAcrossProcesses(t *testing.T) {
+	for _, opts := range [][]shm.Option{nil, {shm.S3FIFO()}} {
+		_, dir := newZone(t, opts...)
+		remaining := race(t, dir, "allow")
+		if admitted, distinct := len(remaining), len(slices.Compact(remaining)); admitted != burst || distinct != burst {
+			t.Errorf("%d admitted with %d distinct counts, want %d", admitted, distinct, burst)
+		}
+	}
+}
+
+func TestConcurrencyIsExactAcrossProcesses(t *testing.T) {
+	z, dir := newZone(t)
+	if peaks := race(t, dir, "work"); slices.Max(peaks) > slots {
+		t.Errorf("holders at once: %v", peaks)
+	}
+	wantKeys(t, z.Dict, 1)
+}
+
+func TestAKilledHoldersSlotsComeBack(t *testing.T) {
+	z, dir := newZone(t)
+	c := newConcurrency(t, z.Dict, slots)
+	victim, other := childtest.Start(t, dir), childtest.Start(t, dir)
+	victim.Ask("acquire", "true <nil>")
+	other.Ask("acquire", "true <nil>")
+	victim.Ask("acquire", "true <nil>")
+	victim.Signal(syscall.SIGSTOP)
+	acquire(t, c, "Jim", false)
+	victim.Kill()
+	acquire(t, c, "Jim", true)
+	other.Ask("acquire", "true <nil>")
+	acquire(t, c, "Jim", false)
+}
+
+func TestKillsInAcquireAndReleaseLeakNoSlot(t *testing.T) {
+	z, dir := newZone(t)
+	c := newConcurrency(t, z.Dict, slots)
+	defer acquire(t, c, "Jim", true)()
+	for range 20 {
+		victim := childtest.Start(t, dir)
+		victim.Ask("churn", "churning")
+		victim.Kill()
+		second, third := acquire(t, c, "Jim", true), acquire(t, c, "Jim", true)
+		acquire(t, c, "Jim", false)
+		second()
+		third()
+	}
+}
+
+func TestADeadProcessesEntriesAreRemoved(t *testing.T) {
+	z, dir := newZone(t)
+	c := newConcurrency(t, z.Dict, 1)
+	defer acquire(t, c, "Jim", true)()
+	for _, remove := range []func(){
+		func() { newConcurrency(t, z.Dict, 1) },
+		func() { acquire(t, c, "Rex", true)() }, // it finds the zone full
+	} {
+		victim := childtest.Start(t, dir)
+		victim.Ask("fill", "true")
+		victim.Kill()
+		remove()
+		wantKeys(t, z.Dict, 1)
+	}
+}
+
+func TestSlotsHoldThroughAResizeAndInANewZone(t *testing.T) {
+	z, dir := newZone(t)
+	c := newConcurrency(t, z.Dict, slots)
+	takeAll := func() {
+		for range slots {
+			t.Cleanup(acquire(t, c, "Jim", true))
+		}
+	}
+	takeAll()
+	must(t, errOf(shm.Resize("limits", 64<<10, shm.Dir(dir))))
+	childtest.Start(t, dir).Ask("acquire", "false <nil>")
+	must(t, shm.Remove("limits", shm.Dir(dir)))
+	must(t, childtest.Must(shm.Create("limits", 32<<10, shm.Dir(dir))).Close())
+	takeAll()
+	childtest.Start(t, dir).Ask("acquire", "false <nil>")
+}

@@ -66,7 +66,10 @@ type Worker struct {
 // From then on SIGTERM, SIGQUIT and SIGINT end the worker's context and not the
 // process. If the master dies, the context ends too, and a second later the
 // process exits.
-func Start() (*Worker, error) {
+func Start() (*Worker, error) { return StartWith() }
+
+// StartWith is Start with options for attaching to the zones, such as [shm.Timeout].
+func StartWith(opts ...shm.Option) (*Worker, error) {
 	in, err := inherit()
 	if err != nil {
 		return nil, err
@@ -76,14 +79,14 @@ func Start() (*Worker, error) {
 	w.ctx, w.stopSignal = signal.NotifyContext(w.ctx, syscall.SIGTERM, syscall.SIGQUIT, syscall.SIGINT)
 	w.report(handoff.Starting)
 	go w.watch(in.master)
-	if err := w.open(in); err != nil {
+	if err := w.open(in, opts); err != nil {
 		w.Close()
 		return nil, err
 	}
 	return w, nil
 }
 
-func (w *Worker) open(in inheritance) error {
+func (w *Worker) open(in inheritance, opts []shm.Option) error {
 	for _, f := range in.listeners {
 		defer f.Close()
 	}
@@ -95,7 +98,7 @@ func (w *Worker) open(in inheritance) error {
 		w.listeners = append(w.listeners, l)
 	}
 	for _, name := range w.names {
-		z, err := shm.Attach(name, shm.Dir(in.dir))
+		z, err := shm.Attach(name, append([]shm.Option{shm.Dir(in.dir)}, opts...)...)
 		if err != nil {
 			return err
 		}

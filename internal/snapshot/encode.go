@@ -63,11 +63,9 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 			r.expires = asked.Add(e.TTL)
 		}
 		if e.Value.Kind == shard.KindList {
-			// One call, since indexes shift under a list that is being popped.
-			if r.list, err = d.LRange(e.Key, 0, -1); err != nil && !errors.Is(err, dict.ErrNotList) {
+			if r.batch, err = copyList((*handle.Handle)(d), e.Key, e.Len); err != nil {
 				return entries, err
-			}
-			if len(r.list) == 0 {
+			} else if r.batch == nil {
 				continue // emptied or overwritten since the scan saw it
 			}
 		}
@@ -81,6 +79,27 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 	}
 	fmt.Fprintf(out, `{"end":true,"entries":%d}`+"\n", entries)
 	return entries, out.Flush()
+}
+
+// copyList reads a list in one call, since indexes shift under one that is being
+// popped. It returns nil if there is none. Unlike LRange it is told the length, and
+// makes no second copy, which for short elements takes a fifth of the memory.
+func copyList(h *handle.Handle, key string, length int) (*shard.Batch, error) {
+	length += length / 16 // it may have grown
+	b := shard.NewBatch(length, 8*length)
+	for {
+		s, hash := h.Route(key)
+		found, err := s.Range(key, hash, 0, -1, b)
+		switch {
+		case h.Retry(s, &err):
+		case err != nil && !errors.Is(err, dict.ErrNotList):
+			return nil, err
+		case err != nil || !found || b.Len() == 0:
+			return nil, nil
+		default:
+			return b, nil
+		}
+	}
 }
 
 // valueOf returns a stored value. A string still lies in its batch.
@@ -104,13 +123,16 @@ type encoder struct {
 
 func (e *encoder) entry(r *record) error {
 	e.buf, e.crc = append(appendString(append(e.buf[:0], `{"key":`...), r.key), `,"value":`...), 0
-	if r.list == nil {
+	if !r.isList() {
 		e.value(r.value)
 	} else {
 		before := byte('[')
-		for _, v := range r.list {
+		if err := r.each(func(v dict.Value) error {
 			e.buf, before = append(e.buf, before), ','
 			e.value(v)
+			return nil
+		}); err != nil {
+			return err
 		}
 		e.buf = append(e.buf, ']')
 	}

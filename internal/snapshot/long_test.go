@@ -138,6 +138,9 @@ func TestAListIsStreamed(t *testing.T) {
 	if length, _ := d.LLen("q"); err != nil || length != n || reads < 1000 {
 		t.Errorf("%d elements after %d reads, %v", length, reads, err)
 	}
+	if bytes := allocated(func() { _, err = Dump(io.Discard, d, "", nil) }); err != nil || bytes > 100*n {
+		t.Errorf("a dump allocated %d bytes an element, %v", bytes/n, err)
+	}
 }
 
 func TestAnInterruptedListIsTakenBack(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 // A record is an entry as a file holds it.
@@ -15,18 +16,26 @@ type record struct {
 	expires time.Time // zero: never
 	pinned  bool
 
+	batch *shard.Batch  // in place of list, in a record that is being saved
 	long  *longValue    // in place of value and list
 	ahead time.Duration // what was taken off expires, as the file is dated in the future
 }
 
-func (r *record) isList() bool { return r.list != nil || r.long != nil && r.long.isList }
+func (r *record) isList() bool {
+	return r.list != nil || r.batch != nil || r.long != nil && r.long.isList
+}
 
 // each calls emit with the value, or with each element of the list.
 func (r *record) each(emit func(dict.Value) error) error {
 	if r.long != nil {
 		return r.long.each(emit)
-	} else if r.list == nil {
+	} else if !r.isList() {
 		return emit(r.value)
+	}
+	for i := 0; r.batch != nil && i < r.batch.Len(); i++ {
+		if err := emit(valueOf(r.batch.Row(i).Value)); err != nil {
+			return err
+		}
 	}
 	for _, v := range r.list {
 		if err := emit(v); err != nil {

@@ -26,9 +26,10 @@ const zoneSize = 1 << 20
 type fixture struct {
 	*testing.T
 	*httptest.Server
-	dir  shm.Option
-	zone *shm.Zone
-	stop context.CancelFunc // as the master's signal does
+	folder string
+	dir    shm.Option
+	zone   *shm.Zone
+	stop   context.CancelFunc // as the master's signal does
 }
 
 func serve(t *testing.T) *fixture { return serveZone(t, "dogs", defaultTimeouts) }
@@ -37,11 +38,12 @@ func serveZone(t *testing.T, name string, limits timeouts) *fixture {
 	return serveWith(t, name, limits, defaultMaxBytes)
 }
 
-func serveWith(t *testing.T, name string, limits timeouts, maxBytes int64) *fixture {
+func serveWith(t *testing.T, name string, limits timeouts, maxBytes int64, opts ...shm.Option) *fixture {
 	t.Helper()
-	f := &fixture{T: t, dir: shm.Dir(testenv.ZoneDir(t))}
+	f := &fixture{T: t, folder: testenv.ZoneDir(t)}
+	f.dir = shm.Dir(f.folder)
 	var err error
-	f.zone, err = shm.Create(name, zoneSize, f.dir)
+	f.zone, err = shm.Create(name, zoneSize, append(opts, f.dir)...)
 	f.must(err)
 
 	var stopping context.Context

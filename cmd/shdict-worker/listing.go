@@ -125,7 +125,9 @@ func scan(c *call) error {
 		} else if err != nil {
 			// The status has gone out. Only a broken connection keeps a part
 			// of the listing from passing for the whole.
-			c.log(err)
+			if c.r.Context().Err() == nil { // or it is only that the client has left
+				c.log(err)
+			}
 			panic(http.ErrAbortHandler)
 		} else if l.gone {
 			break

@@ -13,6 +13,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/jobctl"
+	"github.com/shdict/shdict/shm"
 	"github.com/shdict/shdict/shm/worker"
 )
 
@@ -38,7 +39,7 @@ func run() error {
 		return err
 	}
 	jobctl.Catch()
-	w, err := worker.Start()
+	w, err := worker.StartWith(shm.Timeout(busyTimeout))
 	if err != nil {
 		return err
 	}

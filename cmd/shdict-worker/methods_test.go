@@ -19,6 +19,7 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/shm"
 )
 
 func TestEveryMethod(t *testing.T) {
@@ -280,5 +281,43 @@ func TestTheManualNamesEveryOpAndMetric(t *testing.T) {
 		if !strings.Contains(string(manual), "`"+name+"`") {
 			t.Errorf("docs/http.md lacks %s", name)
 		}
+	}
+}
+
+func TestCallsForSessionsAndTokens(t *testing.T) {
+	f := serve(t)
+	f.want("PUT /v1/dogs/s:1?ttl=1h&flags=3&pinned=true", "old", 200, "STORED")
+	for _, op := range []string{"set", "replace", "safe_set", "cas&old=new"} {
+		f.want("PUT /v1/dogs/s:1?keep=true&op="+op, "new", 200, "STORED")
+	}
+	for e, err := range f.zone.Scan("") {
+		if err != nil || e.Flags != 3 || !e.Pinned || e.TTL < 50*time.Minute {
+			t.Errorf("got %+v, %v", e, err)
+		}
+	}
+	f.want("PUT /v1/dogs/s:1?keep=true&pinned=false", "x", 400, "keep=true keeps the pin, and cannot go with pinned=false")
+	f.want("POST /v1/dogs/s:1?op=touch&ttl=0", "", 200, "OK")
+	f.want("GET /v1/dogs/s:1?op=ttl", "", 200, "0")
+	if h := f.want("POST /v1/dogs/s:1?op=get_and_delete", "", 200, "new").header; h.Get("X-Flags") != "3" {
+		t.Errorf("headers: %v", h)
+	}
+	f.want("POST /v1/dogs/s:1?op=get_and_delete", "", 404, "not found")
+
+	for _, key := range []string{"s:1", "s:2", "t:1", "t:2", "t:3", "t:4"} {
+		f.want("PUT /v1/dogs/"+key+"?op=add&keep=true", "x", 200, "STORED")
+	}
+	f.want("POST /v1/dogs?op=delete_prefix&prefix=", "", 400, "the prefix is empty (op=flush_all empties the zone)")
+	f.want("POST /v1/dogs?op=delete_prefix&prefix=s:", "", 200, "2")
+	f.want("POST /v1/dogs?op=flush_all", "", 200, "OK")
+	f.want("POST /v1/dogs/t:4?op=touch&ttl=60", "", 404, "not found")
+}
+
+func TestAValueTooLargeForAShardNamesTheCause(t *testing.T) {
+	f := serveWith(t, "dogs", defaultTimeouts, defaultMaxBytes, shm.Shards(8), shm.S3FIFO())
+	if h := f.want("PUT /v1/dogs/k", strings.Repeat("v", 200_000), 507, "no memory").header; !strings.HasPrefix(h.Get("X-Cause"), "the value is too large for a shard") {
+		t.Errorf("headers: %v", h)
+	}
+	if got := f.metrics()["shdict_zone_info"]; got != `{lru="s3fifo",zone="dogs"} 1` {
+		t.Errorf("zone_info is %s", got)
 	}
 }

@@ -1,14 +1,17 @@
 package main
 
 import (
+	"errors"
 	"log"
 	"net/http"
 	"strconv"
+	"sync"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/config"
 )
 
 // metrics serves the zones' statistics, which are the same from every worker.
@@ -25,17 +28,13 @@ type collector map[string]*dict.Dict
 // series come and go with its size classes.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
+// Collect reads the zones side by side, so that busy ones cost one time-out in all.
 func (c collector) Collect(out chan<- prometheus.Metric) {
+	var all sync.WaitGroup
 	for name, z := range c {
-		s := series{out, name}
-		stats, err := z.Stats()
-		up := int64(0)
-		if err == nil {
-			up = 1
-			s.stats(stats)
-		}
-		s.gauge("up", "Whether the zone's statistics could be read.", up)
+		all.Go(func() { series{out, name}.collect(z) })
 	}
+	all.Wait()
 }
 
 // series sends the metrics of one zone.
@@ -44,7 +43,22 @@ type series struct {
 	zone string
 }
 
+func (s series) collect(z *dict.Dict) {
+	stats, err := z.Stats()
+	up := int64(0)
+	if err == nil {
+		up = 1
+		s.stats(stats)
+	} else if busy, ok := errors.AsType[*dict.BusyError](err); ok {
+		s.gauge("holder_pid", "The process that keeps the zone busy, or 0 if it is not known.", int64(busy.PID))
+		s.send(prometheus.GaugeValue, "held_seconds", "For how long that process has been seen to hold the zone.", busy.Held.Seconds(), nil)
+	}
+	s.gauge("up", "Whether the zone's statistics could be read.", up)
+}
+
 func (s series) stats(st dict.Stats) {
+	mode := prometheus.Labels{"lru": config.LRUOf(st.LazyLRU, st.S3FIFO).String()}
+	s.send(prometheus.GaugeValue, "zone_info", "Always 1; the label lru is the eviction mode.", 1, mode)
 	s.gauge("capacity_bytes", "Declared size.", st.Capacity)
 	s.gauge("shards", "Parts with a lock each.", int64(st.Shards))
 	s.gauge("attached_handles", "Open handles, in all processes.", int64(st.Attached))

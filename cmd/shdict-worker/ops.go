@@ -25,7 +25,7 @@ const (
 )
 
 var (
-	storeParams = []string{"type", "ttl", "flags", "pinned"}
+	storeParams = []string{"type", "ttl", "flags", "pinned", "keep"}
 	pushParams  = []string{"type", "ttl", "pinned"}
 	waitParams  = []string{"timeout"}
 )
@@ -51,6 +51,8 @@ var keyOps = []op{
 
 	{method: post, name: "incr", params: []string{"by", "init", "ttl", "pinned"}, run: incr},
 	{method: post, name: "expire", params: []string{"ttl"}, needs: "ttl", run: expire},
+	{method: post, name: "touch", params: []string{"ttl"}, needs: "ttl", run: touch},
+	{method: post, name: "get_and_delete", run: func(c *call) error { return c.item(c.zone.GetAndDelete(c.key)) }},
 	{method: post, name: "lpush", params: pushParams, run: push((*dict.Dict).LPush)},
 	{method: post, name: "rpush", params: pushParams, run: push((*dict.Dict).RPush)},
 	{method: post, name: "lpop", run: func(c *call) error { return c.element(c.zone.LPop(c.key)) }},
@@ -64,10 +66,11 @@ var zoneOps = []op{
 	{method: get, name: "get_keys", params: []string{"max"}, defaultMax: dict.DefaultMaxKeys, run: getKeys},
 	{method: get, name: "scan", params: []string{"prefix"}, run: scan},
 	{method: get, name: "capacity", run: func(c *call) error { return c.count(int(c.zone.Capacity()), nil) }},
-	{method: get, name: "free_space", run: func(c *call) error { return c.count(int(c.zone.FreeSpace()), nil) }},
+	{method: get, name: "free_space", run: freeSpace},
 	{method: get, name: "check", run: func(c *call) error { return c.text(replyOK, c.zone.Check()) }},
 
 	{method: post, name: "flush_all", run: func(c *call) error { return c.text(replyOK, c.zone.FlushAll()) }},
+	{method: post, name: "delete_prefix", params: []string{"prefix"}, needs: "prefix", run: deletePrefix},
 	{method: post, name: "flush_expired", params: []string{"max"}, run: func(c *call) error { return c.count(c.zone.FlushExpired(c.max)) }},
 }
 
@@ -116,6 +119,23 @@ func ttl(c *call) error {
 }
 
 func expire(c *call) error { return c.text(replyOK, c.zone.Expire(c.key, c.ttl)) }
+
+func touch(c *call) error { return c.text(replyOK, c.zone.Touch(c.key, c.ttl)) }
+
+func deletePrefix(c *call) error {
+	if c.prefix == "" { // as an unset variable leaves it
+		return badRequest("the prefix is empty (op=flush_all empties the zone)")
+	}
+	return c.count(c.zone.DeletePrefix(c.prefix))
+}
+
+func freeSpace(c *call) error {
+	free := c.zone.FreeSpace()
+	if free == 0 { // which is also what a zone gives that cannot be read
+		return c.count(0, probe(c.zone))
+	}
+	return c.count(int(free), nil)
+}
 
 func wait(c *call) error {
 	ctx, cancel := c.waitContext()

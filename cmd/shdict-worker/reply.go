@@ -46,7 +46,7 @@ var statuses = []struct {
 	{http.StatusBadRequest, []error{dict.ErrInvalid, dict.ErrEmptyKey, dict.ErrKeyTooLong, dict.ErrBadValueType}},
 	{http.StatusNotFound, []error{dict.ErrNotFound}},
 	{http.StatusConflict, []error{dict.ErrExists, dict.ErrNotNumber, dict.ErrIsList, dict.ErrNotList, errDiffers}},
-	{http.StatusServiceUnavailable, []error{dict.ErrRemoved, dict.ErrClosed}},
+	{http.StatusServiceUnavailable, []error{dict.ErrRemoved, dict.ErrClosed, dict.ErrBusy}},
 	{http.StatusInsufficientStorage, []error{dict.ErrNoMemory}},
 }
 

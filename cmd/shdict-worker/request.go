@@ -83,6 +83,9 @@ func (c *call) parse(o *op, query url.Values) error {
 	} else if query.Has("old_type") {
 		return badRequest("old_type needs the parameter old")
 	}
+	if query.Get("keep") == "true" && query.Get("pinned") == "false" {
+		return badRequest("keep=true keeps the pin, and cannot go with pinned=false")
+	}
 	if slices.Contains(o.params, "init") && !query.Has("init") && len(c.opts) > 0 {
 		return badRequest("ttl and pinned apply to a new counter, and need the parameter init")
 	}
@@ -112,6 +115,11 @@ func (c *call) parseParam(name, s string) (err error) {
 		var pinned bool
 		if pinned, err = parseBool(s); pinned {
 			c.opts = append(c.opts, dict.Pinned())
+		}
+	case "keep":
+		var keep bool
+		if keep, err = parseBool(s); keep {
+			c.opts = append(c.opts, dict.Keep())
 		}
 	case "by":
 		c.by, err = parseFinite(s)

@@ -2,11 +2,11 @@ package main
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"net/http"
 	"net/netip"
 	"net/url"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -39,6 +39,7 @@ type api struct {
 	metrics  http.Handler
 	origins  http.CrossOriginProtection
 	budget   budget
+	master   int // its pid
 }
 
 // newServer returns a server that needs its listeners wrapped in a listener.
@@ -46,7 +47,7 @@ func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts
 	return &http.Server{
 		Handler: &api{
 			zones: zones, stopping: stopping, timeouts: t, metrics: metrics(zones, more...),
-			budget: budget{limit: maxBytes},
+			budget: budget{limit: maxBytes}, master: os.Getppid(),
 		},
 		ConnContext:       rememberConn,
 		ConnState:         expectReply,
@@ -90,7 +91,7 @@ func (c *call) route() error {
 		c.api.metrics.ServeHTTP(c.w, c.r)
 		return nil
 	}
-	return c.health()
+	return c.patiently((*call).health)
 }
 
 // routeZone serves ZONE or ZONE/KEY. A zone's name has no slash, so the decoded
@@ -129,7 +130,7 @@ func (c *call) routeZone(path string) error {
 	if err := c.parse(o, query); err != nil {
 		return err
 	}
-	return o.run(c)
+	return c.patiently(o.run)
 }
 
 // choose finds the op that the query names, or else the method's default.
@@ -184,14 +185,4 @@ func (a *api) crossOrigin(r *http.Request) bool {
 	host := (&url.URL{Host: r.Host}).Hostname()
 	_, err := netip.ParseAddr(host)
 	return err != nil && host != "localhost"
-}
-
-// health asks each zone for a TTL, which changes no entry and counts as no read.
-func (c *call) health() error {
-	for name, z := range c.api.zones {
-		if _, err := z.TTL("healthz"); err != nil && !errors.Is(err, dict.ErrNotFound) {
-			return refuse(http.StatusServiceUnavailable, "zone %q: %v", name, err)
-		}
-	}
-	return c.text("OK", nil)
 }

@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -23,6 +24,7 @@ import (
 	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/textenc"
+	"github.com/shdict/shdict/internal/units"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -34,13 +36,13 @@ type app struct {
 	stdout, stderr io.Writer
 	out            *bufio.Writer // over stdout; it keeps its first error for the Flush that ends the run
 	toTerminal     bool          // stdout is one
+	warning        sync.Mutex    // announceWait warns from another goroutine
 
-	dir, owner string
-	json       bool
+	dir, owner, timeout string
+	json                bool
 }
 
-// Run runs the command and returns its exit status: 0 done, 1 key not found or
-// check failed, 128 plus the signal for an interrupted load, 2 anything else.
+// Run runs the command and returns its exit status, as docs/cli.md lists them.
 func Run(args []string, stdin io.Reader, stdout, stderr io.Writer, version string) int {
 	a := &app{stdin: stdin, stdout: stdout, stderr: stderr, out: bufio.NewWriter(stdout), toTerminal: terminal(stdout) != nil}
 	root := a.root(version)
@@ -52,17 +54,22 @@ func Run(args []string, stdin io.Reader, stdout, stderr io.Writer, version strin
 	if err = cmp.Or(err, a.out.Flush()); err == nil {
 		return 0
 	}
-	a.warn("%v", err)
+	if status, ok := errors.AsType[exitStatus](err); ok {
+		return int(status)
+	}
+	a.warn("%v", explainBusy(err))
 	if by, ok := errors.AsType[interruption](err); ok {
 		return signalled + int(by.signal)
 	}
-	if errors.Is(err, dict.ErrNotFound) || errors.Is(err, errCheckFailed) {
+	if errors.Is(err, dict.ErrNotFound) || errors.Is(err, errCheckFailed) || errors.Is(err, errLockHeld) {
 		return 1
 	}
 	return 2
 }
 
 func (a *app) warn(format string, args ...any) {
+	a.warning.Lock()
+	defer a.warning.Unlock()
 	fmt.Fprintln(a.stderr, "shdict:", textenc.Printable(fmt.Sprintf(format, args...)))
 }
 
@@ -73,7 +80,7 @@ func (a *app) root(version string) *cobra.Command {
 	root := &cobra.Command{
 		Use: "shdict",
 		Long: "shdict creates, reads, writes and inspects shared-memory zones.\n\n" +
-			"Exit status: 0 done, 1 key not found or check failed, 2 anything else.",
+			"Exit status: 0 done, 1 key not found, lock held or check failed, 2 all else.",
 		Example:       "  shdict create dogs 10m\n  shdict set dogs Jim 8\n  shdict get dogs Jim",
 		Version:       cmp.Or(version, "(devel)"),
 		SilenceErrors: true,
@@ -90,6 +97,7 @@ func (a *app) root(version string) *cobra.Command {
 	root.SetFlagErrorFunc(explainFlag)
 	root.PersistentFlags().StringVar(&a.dir, "dir", "", "`folder` of the zones (default $SHDICT_DIR, else /dev/shm)")
 	root.PersistentFlags().StringVar(&a.owner, "owner", "", "also trust zones owned by this `user` (name or uid)")
+	root.PersistentFlags().StringVar(&a.timeout, "timeout", "", "give up on a zone that is busy for this `time`")
 	cobra.CheckErr(root.MarkPersistentFlagDirname("dir"))
 
 	group := func(title string, commands ...*cobra.Command) {
@@ -100,8 +108,9 @@ func (a *app) root(version string) *cobra.Command {
 		}
 	}
 	group("Zones", a.zones(), a.create(), a.resize(), a.rm(), a.flush(), a.dump(), a.load())
-	group("Keys", slices.Concat(a.setters(), []*cobra.Command{a.get(), a.del(), a.incr(), a.ttl(), a.expire(), a.keys()})...)
+	group("Keys", slices.Concat(a.setters(), []*cobra.Command{a.get(), a.del(), a.incr(), a.ttl(), a.expire(), a.touch(), a.keys()})...)
 	group("Lists", a.lists()...)
+	group("Locks", a.lock())
 	group("Inspection", a.stats(), a.top(), a.check())
 	return root
 }
@@ -118,6 +127,7 @@ type call struct {
 func (a *app) zoneCommand(use, short, example string, run func(c call) error) *cobra.Command {
 	keyed := slices.Contains(strings.Fields(use), "KEY")
 	return a.command(use, short, example, func(cmd *cobra.Command, args []string) error {
+		defer a.announceWait(args[0])()
 		z, err := a.attach(args[0])
 		if err != nil {
 			return err
@@ -139,9 +149,16 @@ func (a *app) withJSON(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// options are those of every call on a zone that exists.
+// options are those of every call on a zone.
 func (a *app) options() ([]shm.Option, error) {
 	opts := []shm.Option{shm.Dir(segment.Dir(a.dir))}
+	if a.timeout != "" {
+		d, err := units.ParseTime(a.timeout)
+		if err != nil {
+			return nil, fmt.Errorf("--timeout: %w", err)
+		}
+		opts = append(opts, shm.Timeout(d))
+	}
 	if a.owner == "" {
 		return opts, nil
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -93,10 +94,10 @@ func (a *app) loadFrom(ctx context.Context, name string, in io.Reader, d *dict.D
 				return fmt.Sprintf("storing: %s %s of %s", bar(int64(done), int64(total-done), int64(total), 30), percent(done, total), entries(total))
 			})
 		},
-		Unfit: func(line int, key string) {
+		Unfit: func(line int, key string, cause error) {
 			if unfit++; unfit <= named {
 				m.clear()
-				a.warn("%s:%d: no room for %.80q", name, line, key)
+				a.warn("%s:%d: no room for %.80q%s", name, line, key, strings.TrimPrefix(cause.Error(), dict.ErrNoMemory.Error()))
 			}
 		},
 	})

@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -13,10 +15,27 @@ import (
 	"github.com/shdict/shdict/internal/units"
 )
 
+// waitUpTo gives wait the time that --wait names, and returns late if that passes.
+func waitUpTo(ctx context.Context, flag string, late error, wait func(context.Context) error) error {
+	limit, err := units.ParseTime(flag)
+	if err != nil {
+		return fmt.Errorf("--wait: %w", err)
+	}
+	if limit > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, limit)
+		defer cancel()
+	}
+	if err = wait(ctx); errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("%w after %v", late, limit)
+	}
+	return err
+}
+
 // writeFlags are the flags of the commands that store something.
 type writeFlags struct {
 	kind, ttl, flags string
-	pinned           bool
+	pinned, keep     bool
 	kinds            []string // that --type takes
 }
 
@@ -49,6 +68,11 @@ func (w *writeFlags) options(cmd *cobra.Command) ([]dict.Option, error) {
 	}
 	if w.pinned {
 		opts = append(opts, dict.Pinned())
+	} else if w.keep && cmd.Flags().Changed("pinned") {
+		return nil, errors.New("--keep keeps the pin, and cannot go with --pinned=false")
+	}
+	if w.keep {
+		opts = append(opts, dict.Keep())
 	}
 	return opts, nil
 }

@@ -15,13 +15,15 @@ import (
 )
 
 func (a *app) get() *cobra.Command {
-	var stale bool
+	var stale, remove bool
 	cmd := a.zoneCommand("get ZONE KEY", "Print a value",
 		"shdict get dogs Jim\nshdict get dogs photo > photo.jpg\nshdict get dogs Jim --stale --json",
 		func(c call) error {
 			get := c.Get
 			if stale {
 				get = c.GetStale
+			} else if remove {
+				get = c.GetAndDelete
 			}
 			item, err := get(c.args[0])
 			switch {
@@ -40,6 +42,8 @@ func (a *app) get() *cobra.Command {
 			}{exact(item.Value), item.Kind().String(), item.Flags, item.Stale})
 		})
 	cmd.Flags().BoolVar(&stale, "stale", false, "also print an expired value that is still there")
+	cmd.Flags().BoolVar(&remove, "delete", false, "delete the key in the same step")
+	cmd.MarkFlagsMutuallyExclusive("stale", "delete")
 	return a.withJSON(cmd)
 }
 
@@ -76,6 +80,9 @@ func (a *app) setter(name, short string, store storeFunc, safeStore safeStoreFun
 	w.addType(cmd, "string", "number", "boolean")
 	w.addLifetime(cmd, "the entry")
 	cmd.Flags().StringVar(&w.flags, "flags", "", "a 32-bit `number` to keep with the value")
+	if name != "add" {
+		cmd.Flags().BoolVar(&w.keep, "keep", false, "keep the entry's expiry, flags and pin, unless given")
+	}
 	if safeStore != nil {
 		cmd.Flags().BoolVar(&safe, "safe", false, "fail rather than evict a live entry")
 	}
@@ -90,8 +97,17 @@ func (a *app) noteEviction(forcible bool) {
 }
 
 func (a *app) del() *cobra.Command {
-	return a.zoneCommand("del ZONE KEY...", "Delete keys, whether or not they exist", "shdict del dogs Jim Rex",
+	var prefix string
+	cmd := a.zoneCommand("del ZONE [KEY...]", "Delete keys, whether or not they exist", "shdict del dogs Jim Rex\nshdict del dogs --prefix user:",
 		func(c call) error {
+			switch byPrefix := c.cmd.Flags().Changed("prefix"); {
+			case byPrefix && len(c.args) > 0:
+				return errors.New("give keys or --prefix, not both")
+			case byPrefix:
+				return a.deletePrefix(c, prefix)
+			case len(c.args) == 0:
+				return errors.New("KEY is missing (usage: shdict del ZONE KEY..., or with --prefix)")
+			}
 			var failed error
 			for _, key := range c.args {
 				if err := c.Delete(key); err != nil && failed == nil {
@@ -100,6 +116,26 @@ func (a *app) del() *cobra.Command {
 			}
 			return failed
 		})
+	cmd.Flags().StringVar(&prefix, "prefix", "", "delete the keys that start with this `text`")
+	return cmd
+}
+
+func (a *app) deletePrefix(c call, prefix string) error {
+	if prefix == "" { // as an unset variable leaves it
+		return errors.New("--prefix is empty (flush empties a zone)")
+	}
+	n, err := c.DeletePrefix(prefix)
+	if err != nil {
+		return fmt.Errorf("deleted %s, then: %w", entries(n), err)
+	}
+	a.noteStar(n, prefix)
+	return a.show(strconv.Itoa(n), "\n")
+}
+
+func (a *app) noteStar(matches int, prefix string) {
+	if matches == 0 && strings.HasSuffix(prefix, "*") {
+		a.warn("no key starts with %q (a prefix is plain text, and needs no \"*\")", prefix)
+	}
 }
 
 func (a *app) incr() *cobra.Command {
@@ -159,77 +195,20 @@ func (a *app) ttl() *cobra.Command {
 }
 
 func (a *app) expire() *cobra.Command {
-	return a.zoneCommand("expire ZONE KEY TIME", "Set a key's expiry from now; 0 for never",
-		"shdict expire dogs Jim 1.5\nshdict expire dogs Jim 2h",
+	return a.retime("expire", "Set a key's expiry from now; 0 for never", (*dict.Dict).Expire)
+}
+
+func (a *app) touch() *cobra.Command {
+	return a.retime("touch", "Like expire, but never revive a key that has expired", (*dict.Dict).Touch)
+}
+
+func (a *app) retime(name, short string, set func(*dict.Dict, string, time.Duration) error) *cobra.Command {
+	return a.zoneCommand(name+" ZONE KEY TIME", short, fmt.Sprintf("shdict %s dogs Jim 1.5\nshdict %[1]s dogs Jim 2h", name),
 		func(c call) error {
 			ttl, err := units.ParseTime(c.args[1])
 			if err != nil {
 				return err
 			}
-			return c.Expire(c.args[0], ttl)
+			return set(c.Dict, c.args[0], ttl)
 		})
-}
-
-type keyJSON struct {
-	Key    json.RawMessage `json:"key"`
-	Type   string          `json:"type"`
-	Length int             `json:"length"`
-	Flags  uint32          `json:"flags"`
-	TTL    float64         `json:"ttl"`
-	Pinned bool            `json:"pinned"`
-}
-
-func (a *app) keys() *cobra.Command {
-	var prefix string
-	var limit count
-	var null bool
-	cmd := a.zoneCommand("keys ZONE", "List the live keys, in any order",
-		"shdict keys dogs --prefix user: --max 20\nshdict keys dogs --json | jq 'max_by(.length)'",
-		func(c call) error {
-			end := "\n"
-			if null {
-				end = "\x00"
-			}
-			// The array is written as the scan goes, so memory stays constant.
-			n, before := count(0), "["
-			for e, err := range c.Scan(prefix) {
-				if err != nil {
-					return err
-				}
-				if a.json {
-					fmt.Fprint(a.out, before)
-					before, err = ",", a.printJSON(describe(e))
-				} else {
-					err = a.show(e.Key, end)
-				}
-				if err != nil {
-					return err
-				}
-				if n++; n == limit {
-					break
-				}
-			}
-			if n == 0 && strings.HasSuffix(prefix, "*") {
-				a.warn("no key starts with %q (a prefix is plain text, and needs no \"*\")", prefix)
-			}
-			if a.json && n == 0 {
-				fmt.Fprintln(a.out, "[]")
-			} else if a.json {
-				fmt.Fprintln(a.out, "]")
-			}
-			return nil
-		})
-	cmd.Flags().StringVar(&prefix, "prefix", "", "only keys that start with this `text`")
-	cmd.Flags().Var(&limit, "max", "stop after this `number` of keys (default all)")
-	cmd.Flags().BoolVar(&null, "null", false, "end each key with a zero byte, for xargs -0")
-	a.withJSON(cmd).MarkFlagsMutuallyExclusive("json", "null")
-	return cmd
-}
-
-func describe(e dict.Entry) keyJSON {
-	k := keyJSON{exact(dict.String(e.Key)), e.Value.Kind().String(), e.Len, e.Flags, seconds(e.TTL), e.Pinned}
-	if e.Value.Kind() == dict.KindString {
-		k.Length = len(e.Value.String())
-	}
-	return k
 }

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strconv"
 
@@ -10,7 +9,6 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/snapshot"
-	"github.com/shdict/shdict/internal/units"
 )
 
 func (a *app) lists() []*cobra.Command {
@@ -53,24 +51,14 @@ func (a *app) pop(name, which string, pop func(*dict.Dict, string) (dict.Value, 
 	waitAndPop func(*dict.Dict, context.Context, string) (dict.Value, error),
 ) *cobra.Command {
 	var wait string
-	take := func(c call) (dict.Value, error) {
+	take := func(c call) (v dict.Value, err error) {
 		if !c.cmd.Flags().Changed("wait") {
 			return pop(c.Dict, c.args[0])
 		}
-		limit, err := units.ParseTime(wait)
-		if err != nil {
-			return dict.Value{}, fmt.Errorf("--wait: %w", err)
-		}
-		ctx := c.cmd.Context()
-		if limit > 0 {
-			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, limit)
-			defer cancel()
-		}
-		v, err := waitAndPop(c.Dict, ctx, c.args[0])
-		if errors.Is(err, context.DeadlineExceeded) {
-			err = fmt.Errorf("%w after %v", dict.ErrNotFound, limit)
-		}
+		err = waitUpTo(c.cmd.Context(), wait, dict.ErrNotFound, func(ctx context.Context) (err error) {
+			v, err = waitAndPop(c.Dict, ctx, c.args[0])
+			return err
+		})
 		return v, err
 	}
 	cmd := a.zoneCommand(name+" ZONE KEY", "Remove and print a list's "+which+" value",

@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 
@@ -14,12 +15,24 @@ import (
 // signalled is added to a signal's number to make an exit status, as shells do.
 const signalled = 128
 
+var endSignals = []os.Signal{os.Interrupt, syscall.SIGTERM, syscall.SIGHUP}
+
+// notifyOfEnd leaves alone a signal that is ignored, as under nohup.
+func notifyOfEnd(signals chan<- os.Signal) {
+	for _, sig := range endSignals {
+		if !signal.Ignored(sig) {
+			signal.Notify(signals, sig)
+		}
+	}
+}
+
 // Main runs the command as a process of its own, and exits.
 func Main(version string) {
 	jobctl.Catch()
 	status := Run(os.Args[1:], os.Stdin, os.Stdout, os.Stderr, version)
 	// Only if we die of the signal does a shell end the script that ran us.
-	if self, err := os.FindProcess(os.Getpid()); err == nil && status > signalled && self.Signal(syscall.Signal(status-signalled)) == nil {
+	sig := os.Signal(syscall.Signal(status - signalled))
+	if self, err := os.FindProcess(os.Getpid()); err == nil && slices.Contains(endSignals, sig) && !signal.Ignored(sig) && self.Signal(sig) == nil {
 		time.Sleep(time.Second) // another thread may be the one that takes it
 	}
 	os.Exit(status)
@@ -35,11 +48,7 @@ func (interruption) Error() string { return "interrupted" }
 func interruptible(parent context.Context) (ctx context.Context, release func()) {
 	ctx, cancel := context.WithCancelCause(parent)
 	signals := make(chan os.Signal, 1)
-	for _, sig := range []os.Signal{os.Interrupt, syscall.SIGTERM, syscall.SIGHUP} {
-		if !signal.Ignored(sig) {
-			signal.Notify(signals, sig)
-		}
-	}
+	notifyOfEnd(signals)
 	go func() {
 		select {
 		case sig := <-signals:

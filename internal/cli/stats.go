@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"math/bits"
@@ -9,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/textenc"
 )
 
@@ -48,16 +50,19 @@ type classJSON struct {
 }
 
 func (a *app) stats() *cobra.Command {
-	return a.withJSON(a.zoneCommand("stats ZONE", "Show what fills a zone, and its counters",
+	return a.withJSON(a.command("stats ZONE", "Show what fills a zone, and its counters",
 		"shdict stats dogs\nshdict stats dogs --json | jq .evictions",
-		func(c call) error {
-			s, err := c.Stats()
-			if err != nil {
+		func(_ *cobra.Command, args []string) error {
+			name := textenc.Printable(args[0])
+			s, err := a.readStats(args[0])
+			if h := holder(err); h != nil && a.json {
+				return cmp.Or(a.printJSON(reading{Zone: name, Error: err.Error(), holderJSON: h}), a.out.Flush(), err)
+			} else if err != nil {
 				return err
 			}
 			s.Attached = max(0, s.Attached-1) // this command is not news
 			if !a.json {
-				printStats(a.out, textenc.Printable(c.Name()), s)
+				printStats(a.out, name, s)
 				return nil
 			}
 			classes := []classJSON{}
@@ -65,18 +70,38 @@ func (a *app) stats() *cobra.Command {
 				classes = append(classes, classJSON{c.Size, c.Pages, c.Used, c.Free, c.Bytes})
 			}
 			return a.printJSON(statsJSON{
-				textenc.Printable(c.Name()), s.Capacity, s.Shards, lruName(s.LazyLRU), s.Entries, s.ExpiredEntries, s.PinnedEntries,
+				name, s.Capacity, s.Shards, lruName(s), s.Entries, s.ExpiredEntries, s.PinnedEntries,
 				s.UsedBytes, s.ExpiredBytes, s.PinnedBytes, s.FreeBytes, s.SlackBytes, s.OverheadBytes,
 				s.Hits, s.Misses, s.Writes, s.Evictions, s.Expirations, s.Refused, s.LockWaits, s.Recoveries, s.Attached, classes,
 			})
 		}))
 }
 
+func (a *app) readStats(name string) (dict.Stats, error) {
+	a.timeout = cmp.Or(a.timeout, patience.String())
+	z, err := a.attach(name)
+	if err != nil {
+		return dict.Stats{}, err
+	}
+	defer z.Close()
+	s, err := z.Stats()
+	if err != nil {
+		return s, fmt.Errorf("stats %s: %w", name, err)
+	}
+	return s, nil
+}
+
+func lruName(s dict.Stats) string { return config.LRUOf(s.LazyLRU, s.S3FIFO).String() }
+
 const barCells = 30
 
 func printStats(w io.Writer, name string, s dict.Stats) {
-	fmt.Fprintf(w, "%s: %s, %s, %s LRU, %s\n%s\n\n", name, size(s.Capacity), counted(s.Shards, "shard", "shards"),
-		lruName(s.LazyLRU), counted(s.Attached, "handle open", "handles open"), verdict(s))
+	lruText := lruName(s) + " LRU"
+	if s.S3FIFO {
+		lruText = lruName(s) + " eviction"
+	}
+	fmt.Fprintf(w, "%s: %s, %s, %s, %s\n%s\n\n", name, size(s.Capacity), counted(s.Shards, "shard", "shards"),
+		lruText, counted(s.Attached, "handle open", "handles open"), verdict(s))
 
 	row := func(label string, bytes int64, count string) []string {
 		return []string{label, count, size(bytes), percent(bytes, s.Capacity), bar(bytes, 0, s.Capacity, barCells)}

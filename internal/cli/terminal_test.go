@@ -117,7 +117,7 @@ func TestTopRates(t *testing.T) {
 		Capacity: 1100, OverheadBytes: 100, UsedBytes: 250, Entries: 7, Hits: 160, Misses: 20, Writes: 8, Evictions: 6, Refused: 4, LockWaits: 2,
 	})
 	got := strings.Fields(strings.Split(topTable([]reading{{Zone: "dogs", levels: l, rates: r}}, 80), "\n")[1])
-	if want := strings.Fields("dogs 1.1 KiB 25% 7 40 75% 4 3 2 1"); !reflect.DeepEqual(got, want) {
+	if want := strings.Fields("dogs 1.1 KiB 25% 7 40 75% 4 3 2 1 exact"); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
@@ -144,7 +144,7 @@ func fits(t *testing.T, text string) {
 func TestLargeFiguresFit80Columns(t *testing.T) {
 	const n = 999_400_000
 	fits(t, topTable([]reading{{
-		Zone: strings.Repeat("犬", 60), levels: &levels{1023 << 20, n, 1}, rates: &rates{n, 0, n, n, n, n},
+		Zone: strings.Repeat("犬", 60), levels: &levels{1023 << 20, n, 1, "s3fifo"}, rates: &rates{n, 0, n, n, n, n},
 	}}, 80))
 	s := dict.Stats{Capacity: 1023 << 30, Shards: 1024, Entries: n, UsedBytes: 1000 << 30, Hits: 999 * n, Writes: 999 * n, LockWaits: n, Attached: 1000}
 	for size := range 50 {
@@ -184,7 +184,7 @@ func TestBars(t *testing.T) {
 func TestTopTellsLongNamesApart(t *testing.T) {
 	var readings []reading
 	for _, name := range []string{"prometheus_metrics", "gateway_core_database_cache", "gateway_core_database_cache_miss"} {
-		readings = append(readings, reading{Zone: name, levels: &levels{Capacity: 128 << 20}, rates: &rates{}})
+		readings = append(readings, reading{Zone: name, levels: &levels{Capacity: 128 << 20, LRU: "s3fifo"}, rates: &rates{}})
 	}
 	out := topTable(readings, 80)
 	fits(t, out)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,16 +20,18 @@ import (
 
 // A reading is one zone's line of top. Rates are per second, since the last one.
 type reading struct {
-	Zone    string `json:"zone"`
-	Error   string `json:"error,omitempty"`
-	*levels        // nil after an error
-	*rates         // nil the first time that a zone is seen
+	Zone        string `json:"zone"`
+	Error       string `json:"error,omitempty"`
+	*holderJSON        // nil unless the zone is busy
+	*levels            // nil after an error
+	*rates             // nil the first time that a zone is seen
 }
 
 type levels struct {
 	Capacity int64   `json:"capacity"`
 	Entries  int64   `json:"entries"`
 	Fill     float64 `json:"fill"`
+	LRU      string  `json:"lru"`
 }
 
 type rates struct {
@@ -51,7 +54,7 @@ func (w *watch) read(now time.Time, s dict.Stats) (*levels, *rates) {
 	last, elapsed := w.last, now.Sub(w.at).Seconds()
 	first := w.at.IsZero()
 	w.last, w.at = s, now
-	state := &levels{s.Capacity, s.Entries, float64(s.UsedBytes) / float64(max(1, s.Capacity-s.OverheadBytes))}
+	state := &levels{s.Capacity, s.Entries, float64(s.UsedBytes) / float64(max(1, s.Capacity-s.OverheadBytes)), lruName(s)}
 	if first {
 		return state, nil
 	}
@@ -92,6 +95,7 @@ func (m *monitor) sample() ([]reading, error) {
 		r.Zone = textenc.Printable(name)
 		if err := m.read(name, r); err != nil {
 			r.Error = textenc.Printable(strings.TrimPrefix(err.Error(), fmt.Sprintf("attach zone %q: ", name)))
+			r.holderJSON = holder(err)
 		}
 	}
 	return readings, nil
@@ -108,9 +112,11 @@ func (m *monitor) read(name string, r *reading) error {
 		m.watches[name] = w
 	}
 	s, err := w.zone.Stats()
-	if err != nil {
+	if err != nil && !errors.Is(err, dict.ErrBusy) {
 		w.zone.Close()
 		delete(m.watches, name)
+	}
+	if err != nil {
 		return err
 	}
 	r.levels, r.rates = w.read(time.Now(), s)
@@ -140,14 +146,16 @@ func (a *app) top() *cobra.Command {
 			if interval < 10*time.Millisecond {
 				return errors.New("--interval: the least is 10ms")
 			}
+			a.timeout = cmp.Or(a.timeout, (patience / 2).String())
 			m := &monitor{a, slices.Compact(slices.Sorted(slices.Values(names))), map[string]*watch{}}
 			defer m.keepOnly(nil)
 			for _, name := range m.names {
 				z, err := a.attach(name)
-				if err != nil {
+				if err == nil {
+					m.watches[name] = &watch{zone: z}
+				} else if !errors.Is(err, dict.ErrBusy) { // which its line will say
 					return err
 				}
-				m.watches[name] = &watch{zone: z}
 			}
 			if a.toTerminal && !a.json && readings == 0 {
 				return a.topOnScreen(cmd.Context(), m, interval)
@@ -206,26 +214,35 @@ func (a *app) topOnScreen(ctx context.Context, m *monitor, interval time.Duratio
 
 // topTable gives the zones' names what the figures leave of width.
 func topTable(readings []reading, width int) string {
-	const align = "lrrrrrrrrr"
-	rows := [][]string{{"ZONE", "SIZE", "FILL", "ENTRIES", "READS", "HITS", "WRITES", "EVICT", "REFUSE", "WAITS"}}
+	align := "lrrrrrrrrrl"
+	rows := [][]string{{"ZONE", "SIZE", "FILL", "ENTRIES", "READS", "HITS", "WRITES", "EVICT", "REFUSE", "WAITS", "LRU"}}
 	for _, r := range readings {
 		row := []string{r.Zone}
+		if h := r.holderJSON; h != nil && h.PID != 0 {
+			r.Error = fmt.Sprintf("busy: process %d has held it for %.1f s", h.PID, h.Held)
+		}
 		if r.levels == nil {
 			rows = append(rows, append(row, r.Error))
 			continue
 		}
 		row = append(row, size(r.Capacity), percent(r.Fill, 1), amount(float64(r.Entries)))
 		if r.rates == nil {
-			rows = append(rows, append(row, slices.Repeat([]string{"-"}, 6)...))
+			rows = append(rows, append(row, "-", "-", "-", "-", "-", "-", r.LRU))
 			continue
 		}
 		reads := r.Hits + r.Misses
-		rows = append(rows, append(row, amount(reads), percent(r.Hits, reads), amount(r.Writes), amount(r.Evictions), amount(r.Refused), amount(r.LockWaits)))
+		rows = append(rows, append(row, amount(reads), percent(r.Hits, reads), amount(r.Writes), amount(r.Evictions), amount(r.Refused), amount(r.LockWaits), r.LRU))
 	}
 	widths := columnWidths(len(align), rows)
 	gap, gaps, room := 2, len(align)-1, width
 	for _, w := range widths[1:] {
 		room -= w
+	}
+	if last := len(align) - 1; widths[0] > room-gaps { // names matter more than the last column
+		align, gaps, room = align[:last], gaps-1, room+widths[last]
+		for i, row := range rows {
+			rows[i] = row[:min(len(row), last)]
+		}
 	}
 	if widths[0] > room-gap*gaps {
 		gap = 1

@@ -67,7 +67,7 @@ func unexpected(cmd *cobra.Command, arg string) error {
 var synonyms = map[string]string{
 	"ls": "zones or keys", "list": "zones or keys", "get_keys": "keys", "scan": "keys",
 	"delete": "del, for keys, or rm, for zones", "remove": "del, for keys, or rm, for zones", "drop": "rm",
-	"put": "set", "safe_set": "set --safe", "safe_add": "add --safe", "get_stale": "get --stale", "decr": "incr ZONE KEY -1",
+	"put": "set", "safe_set": "set --safe", "safe_add": "add --safe", "get_stale": "get --stale", "getdel": "get --delete", "flock": "lock", "decr": "incr ZONE KEY -1",
 	"push": "lpush or rpush", "pop": "lpop or rpop", "blpop": "lpop --wait", "brpop": "rpop --wait",
 	"flush_all": "flush", "flushall": "flush", "clear": "flush", "flush_expired": "flush --expired",
 	"info": "stats", "status": "stats", "capacity": "stats", "free_space": "stats",

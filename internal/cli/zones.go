@@ -19,13 +19,6 @@ import (
 	"github.com/shdict/shdict/shm"
 )
 
-func lruName(lazy bool) string {
-	if lazy {
-		return "lazy"
-	}
-	return "exact"
-}
-
 type zoneJSON struct {
 	Name     json.RawMessage `json:"name"`
 	Path     json.RawMessage `json:"path"`
@@ -57,7 +50,7 @@ func (a *app) zones() *cobra.Command {
 					z.Error = textenc.Printable(info.Err.Error())
 					row = append(row, z.Error)
 				} else {
-					z.Size, z.Shards, z.LRU = info.Size, info.Shards, lruName(info.LazyLRU)
+					z.Size, z.Shards, z.LRU = info.Size, info.Shards, config.LRUOf(info.LazyLRU, info.S3FIFO).String()
 					master := "no"
 					if info.Mastered {
 						master = "yes"
@@ -85,16 +78,36 @@ func userName(uid int) string {
 	return strconv.Itoa(uid)
 }
 
+// A shardCount is a number, or "auto".
+type shardCount struct {
+	count
+	auto bool
+}
+
+func (s *shardCount) Set(text string) error {
+	if s.auto = text == "auto"; s.auto {
+		return nil
+	}
+	return s.count.Set(text)
+}
+
+func (s *shardCount) option() shm.Option {
+	if s.auto {
+		return shm.AutoShards()
+	}
+	return shm.Shards(int(s.count))
+}
+
 // layout holds the settings that create and resize share.
 type layout struct {
-	shards count
+	shards shardCount
 	lru    string
 }
 
 func (l *layout) addFlags(cmd *cobra.Command) {
-	cmd.Flags().Var(&l.shards, "shards", "`number` of shards, each with its own lock")
-	cmd.Flags().StringVar(&l.lru, "lru", l.lru, "`mode`: exact, or lazy (lock-free reads)")
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("lru", cobra.FixedCompletions([]string{"exact", "lazy"}, cobra.ShellCompDirectiveNoFileComp)))
+	cmd.Flags().Var(&l.shards, "shards", "`number` of shards, a lock each, or auto")
+	cmd.Flags().StringVar(&l.lru, "lru", l.lru, "eviction `mode`: exact, lazy or s3fifo")
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("lru", cobra.FixedCompletions([]string{"exact", "lazy", "s3fifo"}, cobra.ShellCompDirectiveNoFileComp)))
 }
 
 func (l *layout) parse(sizeText string) (int64, []shm.Option, error) {
@@ -103,14 +116,14 @@ func (l *layout) parse(sizeText string) (int64, []shm.Option, error) {
 		return 0, nil, err
 	}
 	lru, err := config.ParseLRU(l.lru)
-	return n, append(lru.Options(), shm.Shards(int(l.shards))), err
+	return n, append(lru.Options(), l.shards.option()), err
 }
 
 func (a *app) create() *cobra.Command {
-	l := layout{shards: 1, lru: "exact"}
+	l := layout{shards: shardCount{count: 1}, lru: "exact"}
 	var modeText string
 	cmd := a.command("create NAME SIZE", "Create a zone",
-		"shdict create dogs 10m\nshdict create cache 1g --shards 16 --lru lazy --mode 0660",
+		"shdict create dogs 10m\nshdict create cache 1g --shards auto --lru s3fifo --mode 0660",
 		func(_ *cobra.Command, args []string) error {
 			if a.owner != "" {
 				return errors.New("create takes no --owner: a zone belongs to the user who creates it")
@@ -123,8 +136,12 @@ func (a *app) create() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			common, err := a.options()
+			if err != nil {
+				return err
+			}
 			defer jobctl.Postpone()()
-			z, err := shm.Create(args[0], n, append(opts, shm.Dir(segment.Dir(a.dir)), shm.Mode(mode))...)
+			z, err := shm.Create(args[0], n, append(append(common, opts...), shm.Mode(mode))...)
 			switch {
 			case errors.Is(err, fs.ErrExist):
 				return fmt.Errorf("zone %q already exists in %s (resize changes it, and rm removes it)", args[0], segment.Dir(a.dir))
@@ -156,10 +173,10 @@ func (a *app) resize() *cobra.Command {
 				return fmt.Errorf("resize zone %q: %w (change its lua_shared_dict line and reload the master)", name, shm.ErrMastered)
 			}
 			if !cmd.Flags().Changed("shards") {
-				l.shards = count(info.Shards)
+				l.shards.count = count(info.Shards)
 			}
 			if !cmd.Flags().Changed("lru") {
-				l.lru = lruName(info.LazyLRU)
+				l.lru = config.LRUOf(info.LazyLRU, info.S3FIFO).String()
 			}
 			n, settings, err := l.parse(args[1])
 			if err != nil {
@@ -239,6 +256,7 @@ func (a *app) flush() *cobra.Command {
 func (a *app) check() *cobra.Command {
 	return a.command("check ZONE", "Check every invariant of a zone, also one in use", "shdict check dogs",
 		func(_ *cobra.Command, args []string) error {
+			defer a.announceWait(args[0])()
 			z, err := a.attach(args[0])
 			if err == nil {
 				defer z.Close()

@@ -29,8 +29,8 @@ type Report struct {
 type Hooks struct {
 	// Progress is called after each entry; total is 0 until the file is checked.
 	Progress func(done, total int)
-	// Unfit is called for each entry that found no room.
-	Unfit func(line int, key string)
+	// Unfit is called for each entry that found no room; cause wraps dict.ErrNoMemory.
+	Unfit func(line int, key string, cause error)
 }
 
 // Load checks a dump, or a file written by hand, and only then stores its

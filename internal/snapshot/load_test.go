@@ -180,7 +180,7 @@ func TestFullZoneEvictsNothingAndReportsTheRest(t *testing.T) {
 		fmt.Fprintf(&file, `{"key":"%d","value":"%01000d"}`+"\n", i+1, 0)
 	}
 	unfit := map[string]int{}
-	report, err := Load(t.Context(), "f", strings.NewReader(file.String()), d, Hooks{Unfit: func(line int, key string) { unfit[key] = line }})
+	report, err := Load(t.Context(), "f", strings.NewReader(file.String()), d, Hooks{Unfit: func(line int, key string, _ error) { unfit[key] = line }})
 	must(t, err)
 	got := contents(t, d)
 	if got["resident"] != "1" || report.Stored == 0 || report.Unfit == 0 || report != (Report{Stored: len(got) - 1, Unfit: len(unfit)}) {

@@ -15,7 +15,7 @@ var errExpired = errors.New("expired")
 
 type storer struct {
 	d      *dict.Dict
-	unfit  func(line int, key string)
+	unfit  func(line int, key string, cause error)
 	stop   context.Context // unless nil, its end stops a list
 	evicts bool            // a value other than a list may evict
 	report Report
@@ -35,7 +35,7 @@ func (s *storer) store(line int, r *record) error {
 	case !r.expires.IsZero() && !r.expires.After(began):
 		err = errExpired
 	case r.long != nil && r.long.size > s.d.Capacity():
-		err = dict.ErrNoMemory
+		err = fmt.Errorf("%w: the value is larger than the zone", dict.ErrNoMemory)
 	case r.isList():
 		err = s.replaceWithList(r)
 	default:
@@ -56,7 +56,7 @@ func (s *storer) store(line int, r *record) error {
 		s.report.Expired++
 	case errors.Is(err, dict.ErrNoMemory):
 		if s.report.Unfit++; s.unfit != nil {
-			s.unfit(line, r.key)
+			s.unfit(line, r.key, err)
 		}
 	default:
 		return err

@@ -20,7 +20,7 @@ FUZZTIME ?= 30s
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 ARCHES   ?= amd64 arm64
 
-.PHONY: build run lib dist test race test-arm64 test-install vet lint api api-check bench soak fuzz clean help
+.PHONY: build run lib dist test race test-arm64 test-wasm test-install vet lint api api-check bench soak fuzz clean help
 
 build: ## the three programs, in build/
 	go build -o build/ $(PROGRAMS)
@@ -59,6 +59,9 @@ race: $(GOTESTSUM) ## the same under the race detector
 
 test-arm64: $(GOTESTSUM) ## the library's tests for arm64; needs qemu-user
 	GOARCH=arm64 SHDICT_TEST_EXEC=qemu-aarch64 $(GOTEST) -exec qemu-aarch64 -short $(LIBRARY)
+
+test-wasm: $(GOTESTSUM) ## shm.OrPrivate on js/wasm, which has no zones; needs Node
+	GOOS=js GOARCH=wasm $(GOTEST) -exec "$$(go env GOROOT)/lib/wasm/go_js_wasm_exec" -tags shdictdebug ./shm
 
 test-install: $(GOTESTSUM) ## follow the README in a copy of the tree, from a git URL and from an archive
 	$(GOTEST) -tags slow -timeout 30m ./internal/dev/newuser

@@ -101,13 +101,14 @@ func TestOpenKeepsAnExistingZoneAsItIs(t *testing.T) {
 	s := newSite(t)
 	dir := shm.Dir(s.dir)
 	s.set(s.keep(shm.Open(zoneName, 1<<20, dir, shm.Shards(2), shm.LazyLRU(), shm.Mode(0o660))), "Jim", dict.Number(8))
-	s.want(s.keep(shm.Open(zoneName, 2<<20, dir, shm.Shards(4), shm.Mode(0o600))), "Jim", "8")
+	s.want(s.keep(shm.Open(zoneName, 2<<20, dir, shm.Shards(4), shm.Mode(0o600), shm.OrPrivate())), "Jim", "8")
 	if info := sure(shm.Stat(zoneName, dir)); info.Size != 1<<20 || info.Shards != 2 || !info.LazyLRU || info.Mode != 0o660 {
 		t.Errorf("got %+v", info)
 	}
+	s.wantErr(errOf(shm.Attach(zoneName, dir, shm.OrPrivate())), dict.ErrInvalid, "OrPrivate does not apply")
 	s.wantErr(errOf(shm.Open(zoneName, 1, dir)), dict.ErrInvalid, "minimum")
 	s.wantErr(errOf(shm.Open(zoneName, 1<<20, dir, shm.Shards(0))), dict.ErrInvalid, "0 shards")
-	s.wantErr(errOf(shm.Open(zoneName, 1<<20, shm.Dir(s.dir+"/none"))), fs.ErrNotExist, "/none")
+	s.wantErr(errOf(shm.Open(zoneName, 1<<20, shm.Dir(s.dir+"/none"), shm.OrPrivate())), fs.ErrNotExist, "/none")
 
 	s.must(os.WriteFile(s.dir+"/shdict.cats", []byte("meow"), 0o600))
 	s.wantErr(errOf(shm.Open("cats", 1<<20, dir)), dict.ErrCorrupt, "not a shdict zone")

@@ -3,9 +3,7 @@
 package shm_test
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 
 	"github.com/shdict/shdict/dict"
@@ -32,16 +30,14 @@ func Example() {
 	// Output: 8 <nil>
 }
 
-// Without a master, whichever process comes first creates the zone.
-func ExampleCreate() {
+// Without a master, whichever process comes first creates the zone. With OrPrivate
+// the program also runs on a system that has no zones.
+func ExampleOpen() {
 	folder, err := os.MkdirTemp("", "zones")
 	check(err)
 	defer os.RemoveAll(folder)
 
-	cache, err := shm.Create("cache", 1<<20, shm.Dir(folder), shm.Shards(4), shm.LazyLRU())
-	if errors.Is(err, fs.ErrExist) {
-		cache, err = shm.Attach("cache", shm.Dir(folder))
-	}
+	cache, err := shm.Open("cache", 1<<20, shm.Dir(folder), shm.Shards(4), shm.OrPrivate())
 	check(err)
 	defer cache.Close()
 	fmt.Println(cache.Name(), cache.Capacity())

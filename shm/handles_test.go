@@ -132,6 +132,7 @@ func TestAHardLinkDoesNotKeepARemovedZoneAlive(t *testing.T) {
 	s.must(shm.Remove(zoneName, shm.Dir(s.dir)))
 	s.wantErr(z.Delete("Jim"), dict.ErrRemoved, "removed")
 	s.wantErr(errOf(shm.Attach(zoneName, shm.Dir(other.dir))), dict.ErrRemoved, "removed")
+	s.wantErr(errOf(shm.Open(zoneName, 64<<10, shm.Dir(other.dir))), dict.ErrRemoved, "removed")
 	s.wantErr(errOf(shm.Stat(zoneName, shm.Dir(other.dir))), dict.ErrRemoved, "removed")
 	s.must(shm.Remove(zoneName, shm.Dir(other.dir)))
 }

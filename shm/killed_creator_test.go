@@ -9,6 +9,7 @@ import (
 	"os"
 	"runtime"
 	"testing"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -48,11 +49,30 @@ func hasFolderOpen(c *child, dir string) bool {
 	return false
 }
 
+func TestTimeoutEndsTheWaitForAStoppedCreator(t *testing.T) {
+	s := newSite(t)
+	c := s.start(creator, "1").expect("halted")
+	opts := []shm.Option{shm.Dir(s.dir), shm.Timeout(20 * time.Millisecond)}
+	for _, err := range []error{errOf(shm.Create(zoneName, 1<<20, opts...)), errOf(shm.Open(zoneName, 1<<20, opts...))} {
+		if busy, ok := errors.AsType[*dict.BusyError](err); !ok || busy.PID != c.cmd.Process.Pid || busy.Held < 20*time.Millisecond {
+			t.Errorf("got %v, want it to name process %d", err, c.cmd.Process.Pid)
+		}
+	}
+	s.keep(shm.Create("cats", 1<<20, opts...))
+	c.kill()
+	s.keep(shm.Open(zoneName, 1<<20, opts...))
+}
+
+func TestTimeoutEndsOpensWaitForAStoppedResize(t *testing.T) {
+	s := newSite(t)
+	s.haltInResize()
+	s.wantErr(errOf(shm.Open(zoneName, 1<<20, shm.Dir(s.dir), shm.Timeout(20*time.Millisecond))), dict.ErrBusy, "process")
+}
+
 func TestAStoppedCreatorIsLeftBehind(t *testing.T) {
 	t.Parallel() // it waits for five seconds
 	s := newSite(t)
 	s.start(creator, "1").expect("halted")
-	s.keep(shm.Create("cats", 1<<20, shm.Dir(s.dir)))
 	s.create(1 << 20)
 }
 

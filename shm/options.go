@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -29,6 +30,7 @@ type takes uint8
 const (
 	takesMode takes = 1 << iota
 	takesShape
+	takesPrivate
 )
 
 type settings struct {
@@ -89,10 +91,16 @@ func LazyLRU() Option { return Option{"LazyLRU", takesShape, func(s *settings) {
 // setting for a cache. Programs of the first release cannot attach to such a zone.
 func S3FIFO() Option { return Option{"S3FIFO", takesShape, func(s *settings) { s.lru = shard.S3FIFO }} }
 
+// OrPrivate makes Open succeed on a system that has no zones, such as macOS or
+// Windows, with a dictionary that only this process sees. The process's handles of
+// one name and Dir share it, and it lasts until the process ends. Where there are
+// zones, the option does nothing.
+func OrPrivate() Option { return Option{"OrPrivate", takesPrivate, func(*settings) {}} }
+
 // collect applies opts to the defaults.
 func collect(opts []Option, allowed takes) (settings, error) {
 	s := settings{place: segment.Place{Owner: -1}, mode: 0o600, shards: 1}
-	if err := segment.Supported(); err != nil {
+	if err := segment.Supported(); err != nil && !slices.ContainsFunc(opts, func(o Option) bool { return o.needs == takesPrivate }) {
 		return s, err
 	}
 	for _, o := range opts {

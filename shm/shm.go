@@ -14,7 +14,7 @@
 // can ruin the zone, so it is private to its creator unless [Mode] says otherwise.
 //
 // Zones need Linux on amd64 or arm64. Elsewhere every function returns an error
-// that matches [errors.ErrUnsupported].
+// that matches [errors.ErrUnsupported], except for [Open] with [OrPrivate].
 package shm
 
 import (

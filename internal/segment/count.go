@@ -56,7 +56,8 @@ func (f *file) Count() int {
 // own is not among them: /proc may be missing, or name the file differently.
 //
 // The kernel gives the list a page at a time, so when locks come and go
-// meanwhile, a line may be repeated or left out.
+// meanwhile, a line may be repeated or left out. An attachment is found by the
+// lock of its ID or that of its pid, so it is missed only if both are left out.
 func (f *file) countListed() (n int, ok bool) {
 	var st unix.Stat_t
 	if f.do(func(fd int) error { return unix.Fstat(fd, &st) }) != nil {
@@ -69,15 +70,20 @@ func (f *file) countListed() (n int, ok bool) {
 	defer list.Close()
 	// 12: OFDLCK ADVISORY  WRITE -1 00:1c:345 1152921504606846977 1152921504606846977
 	name := fmt.Appendf(nil, " %02x:%02x:%d ", unix.Major(st.Dev), unix.Minor(st.Dev), st.Ino)
-	seen := map[int64]bool{}
+	seen := map[lock.ID]bool{}
 	lines := bufio.NewScanner(list)
 	for lines.Scan() {
 		_, bounds, _ := bytes.Cut(lines.Bytes(), name)
-		if from, _, ok := bytes.Cut(bounds, []byte(" ")); ok {
-			if at, err := strconv.ParseInt(string(from), 10, 64); err == nil && ids.from <= at && at < ids.to {
-				seen[at] = true
-			}
+		from, _, ok := bytes.Cut(bounds, []byte(" "))
+		if !ok {
+			continue
+		}
+		switch at, _ := strconv.ParseInt(string(from), 10, 64); {
+		case ids.from <= at && at < ids.to:
+			seen[lock.ID(at-idBytes)] = true
+		case pidBytes <= at && at < pidSpan(lock.MaxID).from:
+			seen[lock.ID((at-pidBytes)>>pidBits)] = true
 		}
 	}
-	return len(seen), lines.Err() == nil && seen[idBytes+int64(f.self)]
+	return len(seen), lines.Err() == nil && seen[f.self]
 }

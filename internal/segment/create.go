@@ -3,6 +3,8 @@
 package segment
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"io/fs"
 	"math/rand/v2"
@@ -25,35 +27,28 @@ import (
 func Create(p Place, mode fs.FileMode, l Layout, format func(*View) error) (*Follower, error) {
 	q := joinCreators(p.Path, l.Length)
 	defer q.close()
-	var (
-		contended bool
-		failedAt  time.Time
-	)
-	for ; ; time.Sleep(time.Millisecond + rand.N(4*time.Millisecond)) {
-		mine, _ := q.tryTurn()
-		if _, err := os.Lstat(p.Path); err == nil {
-			return nil, &fs.PathError{Op: "create", Path: p.Path, Err: unix.EEXIST}
-		}
-		if !mine {
-			contended = true
-			continue
+	var failedAt time.Time
+	for {
+		waited, err := q.awaitTurn(p)
+		if err != nil {
+			return nil, err
 		}
 		f, err := build(p, mode, l, format)
 		if err == nil {
 			return &Follower{place: p, file: f}, nil
 		}
 		// The room may be held by another creator that is about to fail too, or by
-		// a killed one, whose turn ends before the kernel has freed its memory.
+		// a killed one, whose turn ends before the kernel has freed its memory. So
+		// where there was a sign of one, keep trying for a second or so.
 		full, ok := errors.AsType[*noRoom](err)
-		if contended = ok && (contended || full.midway); !contended {
-			return nil, err
-		}
-		if failedAt.IsZero() {
+		if ok && failedAt.IsZero() && (waited || full.midway) {
 			failedAt = time.Now()
-		} else if time.Since(failedAt) > q.patience/5 {
+		}
+		if !ok || time.Since(failedAt) > min(q.patience/5, cmp.Or(p.Timeout, q.patience)) {
 			return nil, err
 		}
 		q.endTurn()
+		time.Sleep(rand.N(10 * time.Millisecond))
 	}
 }
 
@@ -123,8 +118,6 @@ type creators struct {
 	patience time.Duration
 }
 
-const pidBits = 22
-
 func joinCreators(path string, size int64) creators {
 	dir, _ := os.OpenFile(filepath.Dir(path), os.O_RDONLY|unix.O_DIRECTORY, 0)
 	return creators{
@@ -133,6 +126,23 @@ func joinCreators(path string, size int64) creators {
 		joined:   time.Now(),
 		patience: 5*time.Second + time.Duration(size>>20)*5*time.Millisecond,
 	}
+}
+
+// awaitTurn waits for the turn, and reports whether another creator had it. It
+// fails as soon as the name is taken.
+func (q creators) awaitTurn(p Place) (waited bool, err error) {
+	err = Await(context.Background(), p.Timeout, func() error {
+		mine, pid := q.tryTurn()
+		if _, err := os.Lstat(p.Path); err == nil {
+			return &fs.PathError{Op: "create", Path: p.Path, Err: unix.EEXIST}
+		}
+		if mine {
+			return nil
+		}
+		waited = true
+		return pausedBy{func() int { return pid }}
+	})
+	return waited, err
 }
 
 // tryTurn takes the turn, or returns the pid of the process that has it. Where
@@ -149,6 +159,7 @@ func (q creators) tryTurn() (mine bool, pid int) {
 	_, _ = q.dir.try(unix.F_RDLCK, byteAt(from+int64(os.Getpid())))
 	if pid, found := rival(); found {
 		q.endTurn()
+		time.Sleep(rand.N(time.Millisecond)) // or both would meet again
 		return false, pid
 	}
 	return true, 0

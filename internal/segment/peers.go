@@ -21,11 +21,13 @@ func (f *file) Alive(id lock.ID) bool {
 	return err != nil || kind == unix.F_WRLCK
 }
 
+// pidBits holds any pid: see PID_MAX_LIMIT.
+const pidBits = 22
+
 // pidSpan returns the bytes of which an attachment locks the one that its pid numbers.
 // The kernel reports no pid for an OFD lock, but does report where it starts.
 func pidSpan(id lock.ID) span {
-	const pids = 1 << 22 // PID_MAX_LIMIT
-	return span{pidBytes + int64(id)*pids, pidBytes + int64(id+1)*pids}
+	return span{pidBytes + int64(id)<<pidBits, pidBytes + int64(id+1)<<pidBits}
 }
 
 // PID implements Peers.

@@ -4,13 +4,17 @@ package compat
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os/exec"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/shm"
 )
 
 // load is a churning peer of each version, and the count of their rounds.
@@ -188,4 +192,51 @@ func TestHandlesFollowAZoneThatTheOtherVersionReplaces(t *testing.T) {
 		s.shdict(b, "set", zone, "k", "new")
 		p.call("get k", "new")
 	})
+}
+
+func TestTheReleaseRefusesAnS3FIFOZoneAndSaysWhy(t *testing.T) {
+	t.Parallel()
+	released, current := versions(t)
+	for name, prepare := range map[string]func(*site){
+		"created so": func(s *site) {
+			z, err := shm.Create(zone, 1<<20, shm.Dir(s.zones), shm.S3FIFO())
+			must(s.T, err)
+			must(s.T, z.Close())
+		},
+		"resized to it": func(s *site) {
+			s.shdict(released, "create", zone, "1m")
+			p := s.attach(released)
+			_, err := shm.Resize(zone, 1<<20, shm.Dir(s.zones), shm.S3FIFO())
+			if !errors.Is(err, errors.ErrUnsupported) {
+				s.Fatalf("a resize under a released program: %v", err)
+			}
+			p.call("set Jim 7", "ok")
+			s.shdict(released, "check", zone)
+			p.kill()
+			_, err = shm.Resize(zone, 1<<20, shm.Dir(s.zones), shm.S3FIFO())
+			must(s.T, err)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t)
+			prepare(s)
+			s.shdict(current, "set", zone, "Jim", "8")
+			for _, cmd := range []*exec.Cmd{
+				s.command(released.path("shdict"), "set", zone, "Jim", "9"),
+				s.command(released.path("shdict"), "resize", zone, "2m"),
+				s.command(released.path("shdict-master"), "-c", s.write("shdict.conf", "lua_shared_dict dogs 1m;")),
+			} {
+				if out, err := cmd.CombinedOutput(); err == nil || !strings.Contains(string(out), "format version 2, newer than this program's 1 (upgrade the program)") {
+					t.Errorf("%s: %v: %s", cmd, err, out)
+				}
+			}
+			s.shdict(current, "check", zone)
+			s.attach(current).call("get Jim", "8")
+
+			// The way back to the release is a resize.
+			_, err := shm.Resize(zone, 1<<20, shm.Dir(s.zones))
+			must(t, err)
+			s.attach(released).call("get Jim", "8")
+		})
+	}
 }

@@ -193,8 +193,9 @@ func (s site) startIn(prefix []string, r role, args ...string) *child {
 	defer w.Close()
 	c.cmd.Stdout, c.cmd.Stderr, c.out, c.buf = w, os.Stderr, out, bufio.NewReader(out)
 	s.must(c.cmd.Start())
-	process := c.cmd.Process // and not c: a soak starts 100,000
+	process, in := c.cmd.Process, c.in // and not c: a soak starts 100,000
 	s.Cleanup(func() {
+		defer in.Close() // or the collector would close it, and so end the child early
 		if process.Kill() == nil {
 			_, _ = process.Wait()
 		}

@@ -15,6 +15,11 @@ import (
 	"github.com/shdict/shdict/internal/region"
 )
 
+// reserveStep is how much one call allocates. tmpfs gives back all that an
+// interrupted call had allocated, and Go's threads get signals often enough never
+// to finish a large one.
+const reserveStep = 4 << 20
+
 // reserve makes the file system commit to s, so that no later store can meet a
 // SIGBUS. It refuses what would not fit with a *noRoom.
 func (h handle) reserve(s span) error {
@@ -28,17 +33,14 @@ func (h handle) reserve(s span) error {
 	if st.Blocks != 0 && st.Bavail < uint64((size+st.Bsize-1)/max(st.Bsize, 1)) {
 		return full(false)
 	}
-	// In steps: tmpfs gives back all that an interrupted call had allocated, and
-	// Go's threads get signals often enough never to finish a large one.
-	const step = 4 << 20
-	for at := s.from; at < s.to; at += step {
+	for at := s.from; at < s.to; at += reserveStep {
 		// Others allocate meanwhile, so the limits are read again.
-		if st.Type == unix.TMPFS_MAGIC && (at-s.from)%(4*step) == 0 {
+		if st.Type == unix.TMPFS_MAGIC {
 			if err := checkMemory(size, at-s.from); err != nil {
 				return &noRoom{at > s.from, err}
 			}
 		}
-		switch err := h.do(func(fd int) error { return unix.Fallocate(fd, 0, at, min(step, s.to-at)) }); {
+		switch err := h.do(func(fd int) error { return unix.Fallocate(fd, 0, at, min(reserveStep, s.to-at)) }); {
 		case errors.Is(err, unix.ENOSPC):
 			return full(true)
 		case errors.Is(err, unix.EOPNOTSUPP) && st.Type == unix.RAMFS_MAGIC:
@@ -65,8 +67,9 @@ func (e *noRoom) Unwrap() error { return e.error }
 // if they would bring on the OOM killer. Their pages count against the memory
 // cgroup of the process that allocates them, and fallocate does not fail there.
 func checkMemory(size, done int64) error {
-	// The kernel's index of the pages, page tables, and the copy that makes a huge page.
-	overhead := size/64 + min(size, 2*hugePage)
+	// The kernel's index of the pages, page tables, the copy that makes a huge page,
+	// and a step that another creator has checked but not yet taken.
+	overhead := size/64 + min(size, hugePage+reserveStep)
 	m, exceeded := cgroup.Exceeded(os.DirFS("/"), size-done+overhead)
 	if !exceeded {
 		return nil

@@ -14,7 +14,9 @@ import (
 func (d *Dict) Get(key string) (Item, error) {
 	var buf []byte
 	for {
-		s, hash := d.handle().Route(key)
+		route := d.handle().Router()
+		hash := route.Hash(key)
+		s := route.Shard(hash)
 		if r, err := s.Get(key, hash, &buf); err == nil {
 			return item(r, buf, 0), nil
 		} else if !d.handle().Retry(s, &err) {
@@ -27,7 +29,9 @@ func (d *Dict) Get(key string) (Item, error) {
 // It allocates only if that is too small.
 func (d *Dict) GetInto(key string, buf []byte) (Item, error) {
 	for {
-		s, hash := d.handle().Route(key)
+		route := d.handle().Router()
+		hash := route.Hash(key)
+		s := route.Shard(hash)
 		if r, err := s.Get(key, hash, &buf); err == nil {
 			return item(r, buf, borrowed), nil
 		} else if !d.handle().Retry(s, &err) {

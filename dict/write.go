@@ -43,13 +43,17 @@ func (d *Dict) store(key string, v Value, opts []Option, w *shard.Write) (forcib
 	if err := checkValue(stored); err != nil {
 		return false, err
 	}
-	if len(opts) > 0 {
+	if len(opts) == 1 && opts[0].kind == optTTL && int64(opts[0].n) >= 0 { // by far the most common
+		w.TTL = millis(time.Duration(opts[0].n))
+	} else if len(opts) > 0 {
 		if _, err := parse(opts, storeOptions, w); err != nil {
 			return false, err
 		}
 	}
 	for {
-		s, hash := d.handle().Route(key)
+		route := d.handle().Router()
+		hash := route.Hash(key)
+		s := route.Shard(hash)
 		if err := s.Store(key, hash, stored, w); !d.handle().Retry(s, &err) {
 			return w.Forcible, err
 		}
@@ -69,7 +73,9 @@ func checkValue(v shard.Value) error {
 // Delete removes key. It succeeds on a missing key too.
 func (d *Dict) Delete(key string) error {
 	for {
-		s, hash := d.handle().Route(key)
+		route := d.handle().Router()
+		hash := route.Hash(key)
+		s := route.Shard(hash)
 		if err := s.Delete(key, hash); !d.handle().Retry(s, &err) {
 			return err
 		}
@@ -105,7 +111,9 @@ func (d *Dict) Incr(key string, delta float64, opts ...Option) (n float64, forci
 		}
 	}
 	for {
-		s, hash := d.handle().Route(key)
+		route := d.handle().Router()
+		hash := route.Hash(key)
+		s := route.Shard(hash)
 		if n, err := s.Incr(key, hash, delta, init, &w); err == nil {
 			return n, w.Forcible, nil
 		} else if !d.handle().Retry(s, &err) {

@@ -6,6 +6,10 @@ import "github.com/shdict/shdict/internal/region"
 // is left as it was, so that a rollback can put it back.
 func (f Forest) Delete(root *Ref, ref Ref) {
 	n := *f.Node(ref)
+	if n.child[Left]|n.child[Right]|n.up == 0 && *root == ref { // it is the whole tree
+		f.r.Swap(root, ref, 0)
+		return
+	}
 	// One position vanishes from the tree: ref's own if it has a free side,
 	// else its successor's. The orphan is the child that hung there.
 	var (

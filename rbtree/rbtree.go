@@ -136,9 +136,15 @@ func (f Forest) Replace(root *Ref, old, with Ref) {
 	n := *f.Node(old)
 	*f.Node(with) = n
 	region.Stored()
-	f.hang(root, n.parent(), old, with)
-	f.adopt(with, n.child[Left])
-	f.adopt(with, n.child[Right])
+	if n.up == 0 && *root == old {
+		f.r.Swap(root, old, with)
+	} else {
+		f.hang(root, n.parent(), old, with)
+	}
+	if n.child[Left]|n.child[Right] != 0 {
+		f.adopt(with, n.child[Left])
+		f.adopt(with, n.child[Right])
+	}
 }
 
 // hang makes parent, or the root, point to with where it pointed to old.

@@ -26,10 +26,12 @@ type classes struct {
 	shift  uint8 // a page is 1<<shift words
 	stride int   // words in an entry of the page table
 
-	sizes  []int
-	words  [256]uint32 // by class, as is per; of this length to need no bounds check
-	per    [256]uint32 // chunks in a page
-	bySize []Class     // by size in units of 8 bytes, rounded up
+	sizes []int
+	words [256]uint32 // by class, as is per; of this length to need no bounds check
+	per   [256]uint32 // chunks in a page
+	// inverse divides an offset within a page by words: multiply, and shift by 24.
+	inverse [256]uint32
+	bySize  []Class // by size in units of 8 bytes, rounded up
 }
 
 var classTables = sync.OnceValue(func() map[int]*classes {
@@ -58,6 +60,7 @@ func makeClasses(pageSize int) *classes {
 		class := Class(len(c.sizes))
 		c.sizes = append(c.sizes, size)
 		c.words[class], c.per[class] = uint32(size/4), uint32(per)
+		c.inverse[class] = 1<<24/uint32(size/4) + 1
 		for len(c.bySize) <= size/8 {
 			c.bySize = append(c.bySize, class)
 		}

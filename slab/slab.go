@@ -40,8 +40,8 @@ type Pool struct {
 	lists  []classList
 	*classes
 
-	table, first Ref // where the page table and page 0 are
-	pages        uint32
+	at, table, first Ref // where the totals, the page table and page 0 are
+	pages            uint32
 }
 
 // Pages are linked by their number plus one, so that zero is nil.
@@ -66,6 +66,13 @@ type page struct {
 	prev, next uint32
 	bitmap     [maxBitmap]uint32
 }
+
+// Where the fields of those are, in words.
+const (
+	inUseAt, freshAt, freeAt                  = 0, 2, 3
+	openAt, holesAt, pagesAt                  = 0, 1, 2
+	classAt, usedAt, prevAt, nextAt, bitmapAt = 0, 1, 2, 3, 4
+)
 
 // Layout is the shape of a pool.
 type Layout struct{ PageSize, Pages int }
@@ -119,6 +126,7 @@ func Over(r region.Region, at Ref, l Layout) *Pool {
 		totals:  &region.Array[totals](r, at, 1)[0],
 		lists:   region.Array[classList](r, at+totalsSize/4, len(c.sizes)),
 		classes: c,
+		at:      at,
 		table:   at + fixedSize/4,
 		first:   at + Ref(l.headSize()/4),
 		pages:   uint32(l.Pages),
@@ -164,9 +172,11 @@ func (p *Pool) page(n uint32) *page {
 
 func (p *Pool) pageRef(n uint32) Ref { return p.table + Ref(n)*Ref(p.stride) }
 
+func (p *Pool) listRef(c Class) Ref { return p.at + totalsSize/4 + 3*Ref(c) }
+
 // chunk returns chunk i of page n.
 func (p *Pool) chunk(n uint32, c Class, i uint32) Ref {
-	return p.first + Ref(n<<p.shift+i*p.words[c])
+	return p.first + Ref(n<<(p.shift&31)+i*p.words[c])
 }
 
 // classOf returns the class of a page that is in use.

@@ -51,10 +51,22 @@ func Private(l segment.Layout) (*Handle, error) {
 // Route returns the shard of a key, and its hash. A call on the shard has to be
 // repeated while Retry says so.
 func (h *Handle) Route(key string) (*shard.Shard, uint64) {
-	v := h.view.Load()
-	hash := shard.Hash(key[:min(len(key), shard.MaxKeyLen)], v.env.Seed) // a longer key is refused
-	return v.shard(uint32(hash >> 32)), hash
+	r := h.Router()
+	hash := r.Hash(key)
+	return r.Shard(hash), hash
 }
+
+// Router is Route in two steps, which the compiler inlines. It is for the hottest calls.
+type Router struct{ v *view }
+
+// Router returns one for the present view.
+func (h *Handle) Router() Router { return Router{h.view.Load()} }
+
+// Hash returns the hash of a key. One that is too long will be refused, so any will do.
+func (r Router) Hash(key string) uint64 { return shard.Hash(key[:uint16(len(key))], r.v.env.Seed) }
+
+// Shard returns the shard of a hash.
+func (r Router) Shard(hash uint64) *shard.Shard { return r.v.shard(shard.Short(hash)) }
 
 // Retry reports whether a call on s that returned *err has to be made again. It waits
 // out a resize first. If the zone is gone, it puts the reason in *err.

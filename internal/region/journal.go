@@ -60,19 +60,33 @@ func (r Region) Swap(p *Ref, old, v Ref) {
 	Stored()
 }
 
-// Note and Noted journal several stores at once, as the first of a transaction:
-// Note the old word of each, numbered from 0, then call Noted with their count,
-// and then store. Tests can cut in after each if the caller calls Stored.
-func (r Region) Note(i uint8, at, old Ref) {
+// Batch journals several stores for the price of one: Note the old word of each,
+// numbered from 0, then call Region.Noted with their count, and then store with Put.
+type Batch [12]record
+
+// Batch returns the journal's next records. At worst they reach into its saved bytes.
+func (r Region) Batch() *Batch { return (*Batch)(unsafe.Pointer(&r.j.records[uint8(r.j.count)])) }
+
+// FirstBatch is Batch for the beginning of a transaction.
+func (r Region) FirstBatch() *Batch { return (*Batch)(r.j.records[:]) }
+
+// Note records the old word at a ref.
+func (b *Batch) Note(i int, at Ref, old uint32) {
 	if Debug && probe.drop() {
 		at, old = scratchAt, 0
 	}
-	r.j.records[i] = record{at, uint32(old)}
+	b[i] = record{at, old}
 }
 
-// Noted makes the first n records count.
+// Noted makes the first n records of a batch count.
 func (r Region) Noted(n uint32) {
-	r.j.count = n
+	r.j.count += n
+	Stored()
+}
+
+// Put stores v at p, which a batch has noted or a rollback need not restore.
+func Put[T ~uint32](p *T, v T) {
+	*p = v
 	Stored()
 }
 

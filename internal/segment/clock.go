@@ -47,6 +47,9 @@ func (f *file) setClock() (unlock func(), err error) {
 		}
 	}
 	f.origin, f.born = atomic.LoadInt64(&c.monotonic)+ahead, c.wall
+	if f.hostClock == nil {
+		f.clock = region.NewClock(f.origin)
+	}
 	return unlock, nil
 }
 
@@ -54,7 +57,7 @@ func (f *file) now() int64 {
 	if f.hostClock != nil {
 		return f.hostClock.Load() - (f.origin+1e6-1)/1e6
 	}
-	return (region.Nanotime() - f.origin) / 1e6
+	return f.clock.Millis()
 }
 
 // time returns the wall-clock time of the zone's creation, plus the monotonic time since.

@@ -92,8 +92,9 @@ type file struct {
 	mapping mmap.MMap
 	header  *Header
 	self    lock.ID
-	origin  int64 // the zone's time zero, on this process's monotonic clock
-	born    int64 // the same in Unix ns
+	origin  int64         // the zone's time zero, on this process's monotonic clock
+	born    int64         // the same in Unix ns
+	clock   *region.Clock // counts from origin
 	timeout time.Duration
 
 	hostClock *atomic.Int64 // Host.Clock

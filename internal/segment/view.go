@@ -20,6 +20,8 @@ type View struct {
 	Peers  Peers
 	// Now returns the zone's time in milliseconds.
 	Now func() int64
+	// Clock, unless nil, is what Now reads.
+	Clock *region.Clock
 	// Time returns the same time, finer and as a date.
 	Time func() time.Time
 	// Timeout bounds each wait for another process. Zero is no bound.

@@ -1,11 +1,21 @@
 package shard
 
-import "github.com/shdict/shdict/internal/region"
+import (
+	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/internal/watch"
+)
 
 // Delete removes key, if it is there.
 func (s *Shard) Delete(key string, hash uint64) error {
+	f, now := s.tryEnter(Short(hash), key, nil)
+	if f.at > unsure && f.meta&pinned == 0 && !s.watch.Watched(watch.Key(Short(hash))) {
+		s.ctl.Writes++
+		s.uninstall(f.at)
+		s.pool.Free(f.at)
+		return s.fastLeave()
+	}
 	g := guard{Shard: s, hash: hash}
-	at, err := g.enter(key, writes|sweeps|cancels)
+	at, err := g.enterAfter(f, now, key, writes|sweeps|cancels)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,9 @@
 package shard
 
-import "github.com/shdict/shdict/internal/region"
+import (
+	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/rbtree"
+)
 
 // chancesPerPage bounds the second chances that a write gives, for each page that it
 // needs. Otherwise one write would pass over a whole shard that has been read.
@@ -40,6 +43,7 @@ func (g *guard) evict(w *Write, ws *writeState, givesChance bool) bool {
 		w.Forcible = true
 		g.ctl.Evictions++
 		g.remove(at)
+		g.hintAtRemoval(g.link(before).next)
 		return true
 	}
 	ws.passed++
@@ -52,12 +56,24 @@ func (g *guard) evict(w *Write, ws *writeState, givesChance bool) bool {
 func (g *guard) secondChance(at ref, fromProbation bool) {
 	switch {
 	case g.mode != S3FIFO:
-		g.promote(at)
+		g.touch(at)
 	case fromProbation:
 		g.setProbation(at, false)
 		g.r.Link(&g.root.mainEnd, at)
 	default:
-		g.dequeue(at)
-		g.enqueue(at, false)
+		if end := g.root.mainEnd; at != end {
+			g.dequeue(at)
+			g.splice(end, at, g.link(end).next)
+			g.r.Link(&g.root.mainEnd, at)
+		}
+	}
+}
+
+// hintAtRemoval starts to load what removing an entry will touch. The next victim is known
+// a whole call ahead, so its cache misses need cost nothing.
+func (s *Shard) hintAtRemoval(at ref) {
+	if e := region.Peek[entry](s.r, at); e != nil {
+		s.r.Hint(s.bucketsAt+ref(s.bucketOf(e.hash)), e.node.Child(rbtree.Left), e.node.Child(rbtree.Right),
+			*region.Unchecked[ref](s.r, at+nodeAt+2), at+16, at+29, e.next, e.next+entryWords-1)
 	}
 }

@@ -28,7 +28,13 @@ func (s *Shard) forever() expiry { return expiry(s.root.epoch)<<epochShift | nev
 
 // readClock returns the present.
 func (s *Shard) readClock() expiry {
-	return s.forever()&^never | expiry(min(max(s.env.Now(), 0), int64(never/2)))
+	var millis int64
+	if c := s.env.Clock; c != nil {
+		millis = c.Millis()
+	} else {
+		millis = s.env.Now()
+	}
+	return expiry(s.root.epoch)<<epochShift | expiry(min(max(millis, 0), int64(never/2)))
 }
 
 // nowOr returns the present, which a caller that has read it passes in.
@@ -87,7 +93,7 @@ func (s *Shard) setExpiry(at ref, e *entry, t expiry) {
 	if t == e.expiry {
 		return
 	}
-	if t < e.expiry {
+	if t < e.expiry && s.isBelowMinExpiry(at, t) {
 		s.lowerMinExpiry(at, t)
 	}
 	s.r.Set64((*uint64)(&e.expiry), uint64(t))

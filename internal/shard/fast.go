@@ -22,40 +22,56 @@ type found struct {
 // A reader passes its buffer, which is replaced if a string would not fit.
 func (s *Shard) tryEnter(hash uint32, key string, buf *[]byte) (f found, now expiry) {
 	if region.Pin(); !s.mu.Attached() {
-		region.Unpin()
-		return found{at: unsure}, 0
+		return giveUp()
 	}
 	// Searching before locking takes the cache misses out of the critical section.
 	seq := s.ctl.beginRead()
 	f.at, f.meta = s.search(hash, key)
-	if f.at == unsure || buf != nil && f.exceeds(*buf) && s.allocPinned(buf, f.meta) < 0 || !s.mu.TryLockPinned() {
-		region.Unpin()
-		return found{at: unsure}, 0
+	if f.at == unsure {
+		return giveUp()
+	}
+	if buf != nil && int(f.meta.valLen()) > cap(*buf) && f.at != 0 {
+		if s.allocPinned(buf, f.meta) < 0 {
+			return giveUp()
+		}
+	}
+	if !s.mu.TryLockPinned() {
+		return giveUp()
 	}
 	if s.ctl.seq != seq {
-		f.at, f.meta = s.search(hash, key)
+		if f.at, f.meta = s.search(hash, key); f.at == unsure {
+			return s.unlockAndGiveUp()
+		}
 	}
-	r, forever := s.r, s.forever()
-	earliest := forever
-	if coldest := s.root.lru.next; coldest != lruAt && r.Has(coldest) {
-		earliest = region.Unchecked[entry](r, coldest).expiry
+
+	// The LRU's sentinel is no entry, and nothing in an empty shard has expired.
+	if coldest := s.root.lru.next; coldest != lruAt && s.r.Has(coldest) {
+		earliest := region.Unchecked[entry](s.r, coldest).expiry
+		if f.at != 0 {
+			earliest = min(earliest, region.Unchecked[entry](s.r, f.at).expiry)
+		}
+		if earliest != s.forever() {
+			if now = s.readClock(); earliest < now {
+				return s.unlockAndGiveUp()
+			}
+		}
 	}
-	if f.at > unsure {
-		earliest = min(earliest, region.Unchecked[entry](r, f.at).expiry)
-	}
-	if earliest != forever {
-		now = s.readClock()
-	}
-	if f.at == unsure || earliest < now || atomic.LoadUint64(s.gate) != s.gateOpen {
-		s.mu.Unlock()
-		return found{at: unsure}, 0
+	if atomic.LoadUint64(s.gate) != s.gateOpen {
+		return s.unlockAndGiveUp()
 	}
 	s.ctl.beginWrite()
 	return f, now
 }
 
-// exceeds reports whether f may be a string that does not fit buf.
-func (f found) exceeds(buf []byte) bool { return int(f.meta.valLen()) > cap(buf) && f.at != 0 }
+func giveUp() (found, expiry) {
+	region.Unpin()
+	return found{at: unsure}, 0
+}
+
+func (s *Shard) unlockAndGiveUp() (found, expiry) {
+	s.mu.Unlock()
+	return found{at: unsure}, 0
+}
 
 // allocPinned replaces *buf with one for a string of meta m. A pinned goroutine may not
 // allocate, so it unpins meanwhile. It returns its new P, or -1 if the shard is detached.

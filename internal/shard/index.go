@@ -116,60 +116,70 @@ func (g *guard) lookup(key string) ref {
 	return at
 }
 
-// install makes a new entry that of the call's key, and the newest. It takes
-// the place of g.keep, if there is one.
-func (g *guard) install(at ref, key string, flags uint32, t expiry) {
-	e := g.entry(at)
-	e.hash, e.flags, e.expiry = Short(g.hash), flags, t
-	g.lowerMinExpiry(at, t)
-	g.clearSeen(at)
-	onProbation := g.mode == S3FIFO && e.meta()&(pinned|isList) == 0
-	if old := g.keep; old != 0 {
-		if g.mode == S3FIFO {
-			onProbation = onProbation && g.onProbation(old)
-			g.markSeen(at)
-		}
-		g.trees.Replace(g.bucket(e.hash), old+nodeAt, at+nodeAt)
-		g.unlinkEntry(old)
-	} else {
-		onProbation = onProbation && !g.takeGhost(e.hash) && g.env.Restoring.Load() == 0
-		if g.vacancy == 0 {
-			g.lookup(key)
-		}
-		g.trees.Insert(g.bucket(e.hash), g.vacancy.parent(), g.vacancy.side(), at+nodeAt)
-		g.r.Set(&g.root.lru.word, g.root.lru.word+1)
+// install makes a new entry, whose header is filled in, the newest and that of its key.
+// It takes the place of old, which the caller then frees, or else of a slot.
+func (s *Shard) install(at, old ref, vacancy slot) {
+	e := region.Unchecked[entry](s.r, at)
+	if s.isBelowMinExpiry(at, e.expiry) {
+		s.lowerMinExpiry(at, e.expiry)
 	}
-	g.enqueue(at, onProbation)
-	if e.meta()&pinned != 0 {
-		g.r.Set(&g.root.pinnedEntries, g.root.pinnedEntries+1)
+	onProbation := s.mode != Exact && s.admit(at, old)
+	if old != 0 {
+		s.trees.Replace(s.bucket(e.hash), old+nodeAt, at+nodeAt)
+		s.dequeue(old)
+	} else {
+		s.trees.Insert(s.bucket(e.hash), vacancy.parent(), vacancy.side(), at+nodeAt)
+		s.r.Set(&s.root.lru.word, s.root.lru.word+1)
+	}
+	s.enqueue(at, onProbation)
+}
+
+// uninstall takes an entry out of its tree and the LRU. The caller then frees it.
+func (s *Shard) uninstall(at ref) {
+	s.trees.Delete(s.bucket(region.Unchecked[entry](s.r, at).hash), at+nodeAt)
+	s.r.Set(&s.root.lru.word, s.root.lru.word-1)
+	s.dequeue(at)
+}
+
+// replace makes a record that build has made the entry of the call's key, in the place
+// of g.keep if there is one.
+func (g *guard) replace(at ref, key string, flags uint32, t expiry) {
+	e, old := g.entry(at), g.keep
+	e.hash, e.flags, e.expiry = Short(g.hash), flags, t
+	if old == 0 && g.vacancy == 0 {
+		g.lookup(key)
+	}
+	g.install(at, old, g.vacancy)
+	g.countPinnedEntry(at, 1)
+	if g.keep = 0; old != 0 {
+		g.countPinnedEntry(old, -1)
+		g.discard(old)
 	}
 }
 
 // remove takes an entry out of the shard, and commits.
 func (g *guard) remove(at ref) bool {
 	e := g.entry(at)
-	if !e.meta().isEntry() {
+	if !g.r.Has(at) || !e.meta().isEntry() {
 		g.r.Fail(region.BadChunk, at)
 		return g.r.Commit()
 	}
 	g.signal(e.hash)
-	g.vacancy = 0
-	g.trees.Delete(g.bucket(e.hash), at+nodeAt)
-	g.r.Set(&g.root.lru.word, g.root.lru.word-1)
-	g.unlinkEntry(at)
-	g.spend(costRemove)
-	return g.r.Commit()
-}
-
-// unlinkEntry takes an entry that has left its tree out of the LRU, and frees it.
-func (g *guard) unlinkEntry(at ref) {
-	e := g.entry(at)
-	g.dequeue(at)
-	if e.meta()&pinned != 0 {
-		g.r.Set(&g.root.pinnedEntries, g.root.pinnedEntries-1)
+	if g.vacancy != 0 && g.bucketOf(e.hash) == g.bucketOf(Short(g.hash)) {
+		g.vacancy = 0
 	}
 	if g.keep == at {
 		g.keep = 0
 	}
+	g.uninstall(at)
+	g.countPinnedEntry(at, -1)
 	g.discard(at)
+	g.spend(costRemove)
+	return g.r.Commit()
+}
+
+func (s *Shard) countPinnedEntry(at ref, n int32) {
+	if region.Unchecked[link](s.r, at).meta()&pinned != 0 {
+		s.r.Set(&s.root.pinnedEntries, s.root.pinnedEntries+uint32(n))
+	}
 }

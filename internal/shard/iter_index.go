@@ -57,11 +57,7 @@ func (g *guard) scanFrom(cursor uint64, b *Batch, prefix string, withValues bool
 func (g *guard) prefetchBuckets(bucket int) {
 	const ahead = 32
 	if bucket%ahead == 0 {
-		for _, node := range g.buckets[bucket:min(bucket+ahead, len(g.buckets))] {
-			if g.r.Has(node - nodeAt) {
-				g.r.Prefetch(node - nodeAt)
-			}
-		}
+		g.r.Hint(g.buckets[bucket:min(bucket+ahead, len(g.buckets))]...)
 		g.spend(ahead / 4)
 	}
 }

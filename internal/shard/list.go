@@ -64,7 +64,7 @@ func (g *guard) startList(key string, v Value, w *Write, ws *writeState) error {
 	g.addGarbage(at) // building the element may commit
 	g.addElement(at, sh, v.Data, Back)
 	g.removeGarbage(at)
-	g.install(at, key, 0, g.after(w.TTL))
+	g.replace(at, key, 0, g.after(w.TTL))
 	return nil
 }
 

@@ -33,14 +33,14 @@ func (s *Shard) mainEnd() ref {
 	return s.root.lru.prev
 }
 
-// touch records a use of an entry, under the lock. It must begin a transaction.
+// touch records a use of an entry. It must begin a transaction.
 func (s *Shard) touch(at ref) {
 	if at != s.root.lru.prev || s.mode == S3FIFO {
 		s.promote(at)
 	}
 }
 
-// promote is touch, for an entry that may have to move.
+// promote is touch, for an entry that is not the newest or is in mode S3FIFO.
 func (s *Shard) promote(at ref) {
 	if s.mode == S3FIFO {
 		s.markSeen(at)
@@ -48,57 +48,91 @@ func (s *Shard) promote(at ref) {
 	}
 	r, root := s.r, s.root
 	e := region.Unchecked[link](r, at)
-	prev, next, warmest := e.prev, e.next, root.lru.prev
-	if warmest != at {
-		if !r.Has(prev) || !r.Has(next) || !r.Has(warmest) {
-			r.Fail(region.BadQueue, at)
-			return
-		}
-		// The old words are known, so the neighbours' cache misses stall nothing.
-		r.Note(0, prev+nextAt, at)
-		r.Note(1, next+prevAt, at)
-		r.Note(2, warmest+nextAt, lruAt)
-		r.Note(3, lruAt+prevAt, warmest)
-		r.Note(4, at+prevAt, prev)
-		r.Note(5, at+nextAt, next)
-		r.Noted(6)
-		put(&region.Unchecked[link](r, prev).next, next)
-		put(&region.Unchecked[link](r, next).prev, prev)
-		put(&region.Unchecked[link](r, warmest).next, at)
-		put(&root.lru.prev, at)
-		put(&e.prev, warmest)
-		put(&e.next, lruAt)
+	prev, next, newest := e.prev, e.next, root.lru.prev
+	if !r.Has(prev) || !r.Has(next) || !r.Has(newest) {
+		r.Fail(region.BadQueue, at)
+		return
 	}
-	if root.cursors[0] == at || root.cursors[1] == at {
+	// The old words are known, so the neighbours' cache misses stall nothing.
+	b := r.FirstBatch()
+	b.Note(0, prev+nextAt, uint32(at))
+	b.Note(1, next+prevAt, uint32(at))
+	b.Note(2, newest+nextAt, uint32(lruAt))
+	b.Note(3, lruAt+prevAt, uint32(newest))
+	b.Note(4, at+prevAt, uint32(prev))
+	b.Note(5, at+nextAt, uint32(next))
+	r.Noted(6)
+	region.Put(&region.Unchecked[link](r, prev).next, next)
+	region.Put(&region.Unchecked[link](r, next).prev, prev)
+	region.Put(&region.Unchecked[link](r, newest).next, at)
+	region.Put(&root.lru.prev, at)
+	region.Put(&e.prev, newest)
+	region.Put(&e.next, lruAt)
+	// This is moveCursors, but a call would cost every hit a stack frame.
+	if root.cursors[evictCursor] == at {
+		r.Swap(&root.cursors[evictCursor], at, prev)
+	}
+	if root.cursors[iterCursor] == at {
+		r.Swap(&root.cursors[iterCursor], at, prev)
+	}
+}
+
+// admit sets the seen bit of a new entry that takes the place of old, which may be 0, and
+// reports whether it goes on probation. It is not for mode Exact.
+func (s *Shard) admit(at, old ref) (onProbation bool) {
+	e := region.Unchecked[entry](s.r, at)
+	eligible := s.mode == S3FIFO && e.meta()&(pinned|isList) == 0
+	if s.mode == S3FIFO && old != 0 {
+		s.markSeen(at)
+		return eligible && s.onProbation(old)
+	}
+	s.clearSeen(at)
+	return eligible && !s.takeGhost(e.hash) && s.env.Restoring.Load() == 0
+}
+
+// enqueue puts an entry at the end of probation, or of main. A rollback does not restore
+// the entry's own links, so it has to be new.
+func (s *Shard) enqueue(at ref, onProbation bool) {
+	r, prev, next := s.r, s.root.lru.prev, lruAt
+	if onProbation {
+		s.setProbation(at, true)
+	} else if s.mode == S3FIFO {
+		prev = s.root.mainEnd
+		next = s.link(prev).next
+		r.Link(&s.root.mainEnd, at)
+	}
+	if !r.Has(prev) || !r.Has(next) {
+		r.Fail(region.BadQueue, at)
+		return
+	}
+	e, b := region.Unchecked[link](r, at), r.Batch()
+	e.prev, e.next = prev, next
+	b.Note(0, prev+nextAt, uint32(next))
+	b.Note(1, next+prevAt, uint32(prev))
+	r.Noted(2)
+	region.Put(&region.Unchecked[link](r, prev).next, at)
+	region.Put(&region.Unchecked[link](r, next).prev, at)
+}
+
+// dequeue undoes enqueue, for an entry that the region has.
+func (s *Shard) dequeue(at ref) {
+	r, root := s.r, s.root
+	e := region.Unchecked[link](r, at)
+	prev, next := e.prev, e.next
+	if !r.Has(prev) || !r.Has(next) {
+		r.Fail(region.BadQueue, at)
+		return
+	}
+	b := r.Batch()
+	b.Note(0, prev+nextAt, uint32(at))
+	b.Note(1, next+prevAt, uint32(at))
+	r.Noted(2)
+	region.Put(&region.Unchecked[link](r, prev).next, next)
+	region.Put(&region.Unchecked[link](r, next).prev, prev)
+	if root.cursors[evictCursor] == at || root.cursors[iterCursor] == at || root.mainEnd == at {
 		s.moveCursors(at, prev)
 	}
-}
-
-func put(p *ref, v ref) {
-	*p = v
-	region.Stored()
-}
-
-// enqueue puts a new entry at the end of probation, or of main.
-func (s *Shard) enqueue(at ref, onProbation bool) {
-	switch {
-	case s.mode != S3FIFO:
-		s.append(lruAt, at)
-	case onProbation:
-		s.append(lruAt, at)
-		s.setProbation(at, true)
-	default:
-		end := s.root.mainEnd
-		s.splice(end, at, s.link(end).next)
-		s.r.Link(&s.root.mainEnd, at)
-	}
-}
-
-// dequeue undoes enqueue.
-func (s *Shard) dequeue(at ref) {
-	s.moveCursors(at, s.link(at).prev)
-	s.unlink(at)
-	if s.onProbation(at) {
+	if s.mode == S3FIFO && s.onProbation(at) {
 		s.setProbation(at, false)
 	}
 }

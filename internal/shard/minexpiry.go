@@ -31,6 +31,12 @@ func (s *Shard) resetMinExpiry(t expiry) {
 	}
 }
 
+// isBelowMinExpiry reports whether an entry at a ref needs lowerMinExpiry.
+func (s *Shard) isBelowMinExpiry(at ref, t expiry) bool {
+	page, bounds := uint(at-s.firstPage)>>(s.pageShift&31), s.minExpiry[0]
+	return page < uint(len(bounds)) && t < bounds[page]
+}
+
 // lowerMinExpiry accounts for an entry of expiry t at a ref. No bound is above
 // forever, so most entries need nothing.
 func (s *Shard) lowerMinExpiry(at ref, t expiry) {

@@ -17,40 +17,45 @@ type Lookup struct {
 func Prefetch(keys []Lookup) {
 	if region.Pin(); len(keys) > 0 && keys[0].Shard.mu.Attached() {
 		for i := range keys {
+			s := keys[i].Shard
+			s.r.Hint(s.bucketsAt + ref(s.bucketOf(Short(keys[i].Hash))))
+		}
+		for i := range keys {
 			k := &keys[i]
-			k.at = *k.Shard.bucket(Short(k.Hash)) - nodeAt
+			k.moveTo(*k.Shard.bucket(Short(k.Hash)))
 		}
 		for range 3 { // few trees are deeper
 			for i := range keys {
-				if k := &keys[i]; k.Shard.r.Has(k.at) {
-					k.Shard.r.Prefetch(k.at)
+				if keys[i].at != 0 {
+					keys[i].descend()
 				}
-			}
-			for i := range keys {
-				keys[i].descend()
 			}
 		}
 	}
 	region.Unpin()
 }
 
+func (k *Lookup) moveTo(node ref) {
+	if k.at = 0; node != 0 {
+		k.at = node - nodeAt
+		k.Shard.r.Hint(k.at, k.at+16, k.at+29)
+	}
+}
+
 // descend goes one level down the tree. At the key's entry it stops, and loads what a hit
 // will write to.
 func (k *Lookup) descend() {
-	s, hash := k.Shard, Short(k.Hash)
-	e := region.Peek[entry](s.r, k.at)
-	switch {
+	s, at, hash := k.Shard, k.at, Short(k.Hash)
+	k.at = 0
+	switch e := region.Peek[entry](s.r, at); {
 	case e == nil:
 	case hash < e.hash:
-		k.at = e.node.Child(rbtree.Left) - nodeAt
+		k.moveTo(e.node.Child(rbtree.Left))
 	case hash > e.hash:
-		k.at = e.node.Child(rbtree.Right) - nodeAt
-	case s.mode != Exact:
-		s.isSeen(k.at)
-		k.at = 0
+		k.moveTo(e.node.Child(rbtree.Right))
+	case s.mode == Exact:
+		s.r.Hint(e.prev, e.next)
 	default:
-		s.r.PrefetchWord(e.prev + nextAt)
-		s.r.PrefetchWord(e.next + prevAt)
-		k.at = 0
+		s.r.Hint(s.seenAt + (at-s.firstPage)/wordsPerBit/32)
 	}
 }

@@ -60,20 +60,16 @@ func (s *Shard) Get(key string, hash uint64, buf *[]byte) (Reading, error) {
 				at = unsure
 			}
 		}
-		if at > unsure {
-			e := region.Unchecked[plainEntry](s.r, at)
-			if t := e.expiry; t == s.forever() || t >= s.readClock() {
-				s.markSeen(at)
-				r := Reading{Flags: e.flags}
-				if m&kindField == plainString {
-					r.Kind, r.Bits = KindString, e.copyValue(m, *buf)
-				} else if m&numberMask == plainNumber {
-					r.Kind, r.Bits = KindNumber, binary.LittleEndian.Uint64(e.number(m)[:])
-				}
-				if r.Kind != KindNil && s.ctl.validate(seq) {
+		if e := region.Unchecked[plainEntry](s.r, at); at > unsure && (e.expiry == s.forever() || e.expiry >= s.readClock()) {
+			if s.markSeen(at); m&kindField == plainString {
+				flags := e.flags
+				if n := e.copyValue(m, *buf); s.ctl.validate(seq) {
 					s.countAndUnpin(p, readcount.Hit)
-					return r, nil
+					return Reading{Bits: n, Flags: flags, Kind: KindString}, nil
 				}
+			} else if bits, flags := binary.LittleEndian.Uint64(e.number(m)[:]), e.flags; m&numberMask == plainNumber && s.ctl.validate(seq) {
+				s.countAndUnpin(p, readcount.Hit)
+				return Reading{Bits: bits, Flags: flags, Kind: KindNumber}, nil
 			}
 		}
 	}

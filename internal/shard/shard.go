@@ -23,6 +23,7 @@ package shard
 
 import (
 	"math"
+	"math/bits"
 	"sync/atomic"
 	"time"
 
@@ -50,6 +51,8 @@ type Env struct {
 	Timeout time.Duration
 	// Now returns the zone's time in milliseconds.
 	Now func() int64
+	// Clock, unless nil, is what Now reads, and is quicker to ask.
+	Clock *region.Clock
 	// The shards may be used while *Gate is Open. Calls fail with ErrStale otherwise.
 	Gate *uint64
 	Open uint64
@@ -85,11 +88,13 @@ type Shard struct {
 	probation []uint32   // empty but in mode S3FIFO, as is ghosts
 	ghosts    []uint8
 
-	firstPage       ref
-	pages, pageSize int
-	poolBytes       int64
-	overflowClass   slab.Class
-	overflowBytes   uint32 // of payload in an overflow chunk
+	bucketsAt, seenAt ref
+	firstPage         ref
+	pages, pageSize   int
+	pageShift         uint8 // a page is 1<<pageShift words
+	poolBytes         int64
+	overflowClass     slab.Class
+	overflowBytes     uint32 // of payload in an overflow chunk
 }
 
 // Init makes s the handle on shard number index, which lies in mem.
@@ -107,7 +112,8 @@ func (s *Shard) Init(env *Env, index int, mem []byte, l Layout) error {
 		r: r, root: region.At[root](r, rootAt), buckets: region.Array[ref](r, l.bucketsAt, l.buckets),
 		trees: rbtree.Over(r), pool: pool, seen: region.Array[uint32](r, l.seenAt, l.seen),
 		probation: region.Array[uint32](r, l.probationAt, l.probation), ghosts: region.Array[uint8](r, l.ghostsAt, l.ghosts),
-		firstPage: l.poolAt + ref((l.pool.Size()-poolBytes)/4), pages: l.pool.Pages, pageSize: l.pool.PageSize, poolBytes: poolBytes,
+		bucketsAt: l.bucketsAt, seenAt: l.seenAt, firstPage: l.poolAt + ref((l.pool.Size()-poolBytes)/4), pages: l.pool.Pages, pageSize: l.pool.PageSize, pageShift: uint8(bits.TrailingZeros(uint(l.pool.PageSize / 4))),
+		poolBytes:     poolBytes,
 		overflowClass: overflowClass, overflowBytes: uint32(pool.Size(overflowClass) - linkWords*4),
 	}
 	rest := region.Array[expiry](r, l.minExpiryAt, l.minExpiry)

@@ -33,14 +33,8 @@ type writeState struct {
 // if replaces is set, can then be freed. It may move any chunk and free any expired
 // entry, g.keep included. Its errors are ErrNoMemory and errAgain.
 func (g *guard) ensureSpace(w *Write, ws *writeState, replaces bool, shapes ...shape) error {
-	if sh := shapes[0]; len(shapes) == 1 && sh.overflow == 0 && g.ctl.reservation.pages == 0 {
-		if g.hasChunk(sh.class) {
-			return nil
-		}
-		// In a full cache, the coldest entry most often frees a chunk of the same class.
-		if g.keep == 0 && g.onlyEvictionHelps(w) && g.evict(w, ws, true) && g.hasChunk(sh.class) {
-			return nil
-		}
+	if sh := shapes[0]; len(shapes) == 1 && sh.overflow == 0 && g.ctl.reservation.pages == 0 && g.hasChunk(sh.class) {
+		return nil
 	}
 	var need slab.Demand
 	for _, sh := range shapes {
@@ -55,19 +49,23 @@ func (g *guard) ensureSpace(w *Write, ws *writeState, replaces bool, shapes ...s
 
 // hasChunk reports whether a chunk of class c can be had with no compaction, and without
 // touching the spare pages.
-func (g *guard) hasChunk(c slab.Class) bool {
-	_, _, holes := g.pool.Usage(c)
-	if surplus := g.pool.Available() - sparePages; surplus != 0 {
-		return surplus > 0 && (holes > 0 || g.pool.FreePages() > 0)
+func (s *Shard) hasChunk(c slab.Class) bool {
+	_, _, holes := s.pool.Usage(c)
+	if surplus := s.pool.Available() - sparePages; surplus != 0 {
+		return surplus > 0 && (holes > 0 || s.pool.FreePages() > 0)
 	}
-	return holes > 0 && (holes+1)*g.pool.Size(c) <= g.pageSize // or they would be a spare page
+	return holes > 0 && (holes+1)*s.pool.Size(c) <= s.pageSize // or they would be a spare page
 }
 
-// onlyEvictionHelps reports whether a write of one chunk, for which hasChunk is false,
-// is sure to evict and then to fit.
-func (g *guard) onlyEvictionHelps(w *Write) bool {
-	return w.Evict && g.root.pinnedEntries == 0 && g.root.garbage.next == garbageAt &&
-		g.pool.Available() == sparePages && g.pool.FreePages() == sparePages && !g.expired(g.earliestExpiry())
+// onlyEvictionHelps reports whether a new entry with so many bytes of key and value takes
+// one chunk, and is sure to evict for it and then to fit.
+func (g *guard) onlyEvictionHelps(w *Write, bytes int) bool {
+	class, ok := g.pool.ClassFor(entryWords*4 + bytes)
+	if !ok || !w.Evict || g.root.pinnedEntries|g.ctl.reservation.pages != 0 || g.root.garbage.next != garbageAt {
+		return false
+	}
+	_, _, holes := g.pool.Usage(class)
+	return holes == 0 && g.pool.Available() == sparePages && !g.expired(g.earliestExpiry())
 }
 
 // makeSpace is the general path of ensureSpace.

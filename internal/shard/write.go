@@ -62,20 +62,57 @@ func (w *Write) meta(kind Kind) meta {
 // Store stores v under key.
 func (s *Shard) Store(key string, hash uint64, v Value, w *Write) error {
 	f, now := s.tryEnter(Short(hash), key, nil)
-	if f.at > unsure && w.If <= IfLive && w.Keep == 0 && f.meta.sameShape(w.meta(v.Kind), v.Data) && !s.watch.Watched(watch.Key(Short(hash))) {
-		s.ctl.Writes++
+	if !w.isSimple(f) || s.watch.Watched(watch.Key(Short(hash))) {
+		return s.storeAfter(f, now, key, hash, v, w)
+	}
+	m, t := w.meta(v.Kind), s.forever()
+	if w.TTL != 0 {
+		now = s.nowOr(now)
+		t = s.deadline(now, w.TTL)
+	}
+	if f.at != 0 && f.meta.sameShape(m, v.Data) {
 		s.touch(f.at)
-		e, t := region.Unchecked[plainEntry](s.r, f.at), s.forever()
-		if w.TTL != 0 {
-			t = s.deadline(s.nowOr(now), w.TTL)
-		}
+		e := region.Unchecked[plainEntry](s.r, f.at)
 		if e.flags != w.Flags || e.expiry != t {
 			s.relabel(f.at, w.Flags, t)
 		}
 		s.r.Overwrite(e.value(f.meta), v.Data)
-		return s.fastLeave()
+	} else if !s.storeInFreeChunk(f, key, v.Data, Short(hash), m, w.Flags, t) {
+		return s.storeAfter(f, now, key, hash, v, w)
 	}
-	return s.storeAfter(f, now, key, hash, v, w)
+	s.ctl.Writes++
+	return s.fastLeave()
+}
+
+// isSimple reports whether the result of tryEnter shows that w goes ahead as it is.
+func (w *Write) isSimple(f found) bool {
+	if f.at == 0 {
+		return w.If == Always || w.If == IfMissing
+	}
+	return f.at != unsure && w.If <= IfLive && w.Keep == 0
+}
+
+// storeInFreeChunk is guard.store where one chunk is needed and at hand, and no pin is
+// involved. Otherwise it does nothing, and reports false.
+func (s *Shard) storeInFreeChunk(f found, key, data string, hash uint32, m meta, flags uint32, t expiry) bool {
+	class, ok := s.pool.ClassFor(entryWords*4 + len(key) + len(data))
+	if !ok || m&pinned != 0 || f.at != 0 && f.meta&pinned != 0 || s.ctl.reservation.pages != 0 || !s.hasChunk(class) {
+		return false
+	}
+	at := s.pool.Alloc(class)
+	if at == 0 {
+		s.r.Fail(region.BadPage, s.firstPage)
+		return true
+	}
+	e := region.Unchecked[plainEntry](s.r, at)
+	e.word = uint32(m | roleEntry | meta(len(key))<<keyLenShift | meta(len(data))<<valLenShift)
+	e.hash, e.flags, e.expiry = hash, flags, t
+	region.Fill(e.bytes[:len(key)&lenMask], key)
+	region.Fill(e.bytes[len(key)&lenMask:][:len(data)&lenMask], data)
+	if s.install(at, f.at, slot(f.meta)); f.at != 0 {
+		s.pool.Free(f.at)
+	}
+	return true
 }
 
 func (s *Shard) storeAfter(f found, now expiry, key string, hash uint64, v Value, w *Write) error {
@@ -170,6 +207,13 @@ func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry,
 		}
 	}
 
+	// In a full cache, the next victim most often frees a chunk of the same class.
+	if old == 0 && g.onlyEvictionHelps(w, len(key)+len(data)) && g.evict(w, ws, true) && g.vacancy != 0 &&
+		g.storeInFreeChunk(found{meta: meta(g.vacancy)}, key, data, Short(g.hash), m, flags, t) {
+		g.wrote()
+		return nil
+	}
+
 	sh := g.shapeOf(roleEntry|m, len(key), len(data))
 	g.keep = old
 	if err := g.ensureSpace(w, ws, true, sh); err != nil {
@@ -177,7 +221,7 @@ func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry,
 	}
 	g.wrote()
 	if at := g.build(sh, key, data); at != 0 {
-		g.install(at, key, flags, t)
+		g.replace(at, key, flags, t)
 	}
 	return nil
 }

@@ -102,9 +102,10 @@ func (w Word) FiredSince(old Word) bool { return uint16(w) != uint16(old) }
 // Armed reports whether somebody may be waiting for k.
 func (t *Table) Armed(k Key) bool { return atomic.LoadUint32(&t.words.watch[k.Slot()])&1 != 0 }
 
-// Watched reports whether somebody may be waiting for k or loading it.
+// Watched reports whether somebody may be waiting for k or loading it. The caller holds
+// the lock of k's shard, which orders these plain loads after the stores that matter.
 func (t *Table) Watched(k Key) bool {
-	return uint64(atomic.LoadUint32(&t.words.watch[k.Slot()])&1)|atomic.LoadUint64(&t.ext.loads.state[k.Slot()])&loading != 0
+	return t.words.watch[k.Slot()]&1 != 0 || t.ext.loads.state[k.Slot()]&loading != 0
 }
 
 // Arm asks writers to signal k, and returns its word. The bit is set second: a writer

@@ -76,7 +76,7 @@ type stilled struct {
 func (s stilled) Next(current *segment.View) (*segment.View, error) {
 	v, err := s.Source.Next(current)
 	if err == nil {
-		v.Now = s.clock.Load
+		v.Now, v.Clock = s.clock.Load, nil
 	}
 	return v, err
 }

@@ -196,7 +196,7 @@ func TestWritesToOtherKeysSeldomWakeAWaiter(t *testing.T) {
 		}
 		z.set(t, name("k", i), 8)
 	}
-	if n := z.h.WakeUps(); n > writes/20 {
+	if n := z.h.WakeUps(); n > writes/100 {
 		t.Errorf("%d of %d writes woke somebody", n, writes)
 	}
 }

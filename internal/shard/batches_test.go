@@ -291,6 +291,9 @@ func TestGetManyReadsAsGetDoes(t *testing.T) {
 			}
 		}
 		z.advance(50 * time.Second)
+		for i := range 3000 * (c.Shards / 3 * 3) { // enough for it to prefetch
+			z.set(t, name("f", i), 8)
+		}
 		items := make([]dict.Item, len(keys))
 		for _, buf := range [][]byte{nil, append(make([]byte, 0, 700), "kept"...), make([]byte, 0, 1<<20)} {
 			all := string(buf)

@@ -15,7 +15,7 @@ type Lookup struct {
 // Prefetch loads what reading these keys will need into the cache. It takes one step for
 // all keys before the next, so that their cache misses overlap. The shards are of one zone.
 func Prefetch(keys []Lookup) {
-	if region.Pin(); len(keys) > 0 && keys[0].Shard.mu.Attached() {
+	if region.Pin(); len(keys) > 0 && keys[0].Shard.mu.Attached() && !keys[0].Shard.isSmall() {
 		for i := range keys {
 			s := keys[i].Shard
 			s.r.Hint(s.bucketsAt + ref(s.bucketOf(Short(keys[i].Hash))))
@@ -34,6 +34,9 @@ func Prefetch(keys []Lookup) {
 	}
 	region.Unpin()
 }
+
+// isSmall reports whether the zone has so few entries that they are in the cache anyway.
+func (s *Shard) isSmall() bool { return uint64(s.root.lru.word)*uint64(s.shards) < 8192 }
 
 func (k *Lookup) moveTo(node ref) {
 	if k.at = 0; node != 0 {

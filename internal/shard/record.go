@@ -78,11 +78,14 @@ func (g *guard) addGarbage(at ref) {
 	g.append(garbageAt, at)
 }
 
-// removeGarbage undoes addGarbage.
+// removeGarbage undoes addGarbage. It journals the record's own links too, so that the
+// caller may treat it as new.
 func (g *guard) removeGarbage(at ref) {
 	l := g.link(at)
 	g.r.Set(&l.word, l.word&^uint32(dead))
 	g.unlink(at)
+	g.r.Link(&l.prev, 0)
+	g.r.Link(&l.next, 0)
 }
 
 // discard frees a record that is in no queue. One of several chunks goes to the

@@ -13,8 +13,8 @@
 // the waiter sees either the write or a changed word. Only the wake-up can be lost, to
 // a kill, so sleepers also use a time-out.
 //
-// A thousand waiters arm every word, so a waiter also sets its key's bit in a filter of
-// 65,536. A writer whose bit is clear does not fire, and only counts in the word's high
+// A thousand waiters arm every word, so a waiter also sets two bits in its word's Bloom
+// filter. A writer whose key is not in that does not fire, and only counts in the word's high
 // half. That count is for binaries of the first release, which know no filter: their
 // waiters find the word changed at their next time-out.
 package watch
@@ -64,8 +64,8 @@ func Over(w *Words, ext *Extension) Table {
 	return Table{words: w, ext: ext, futex: w.futex[:], anyFutex: ext.anyFutex[:1]}
 }
 
-// Key is the low 16 bits of a key's short hash, or of a name's hash.
-type Key uint16
+// Key is a key's short hash, or the low half of a name's hash.
+type Key uint32
 
 // Slot returns the number of k's watch word.
 func (k Key) Slot() uint8 { return uint8(k) }
@@ -73,8 +73,8 @@ func (k Key) Slot() uint8 { return uint8(k) }
 // Futex returns k's futex word.
 func (k Key) Futex() WakeSet { return 1 << (k % Futexes) }
 
-func (t *Table) filterBit(k Key) (*uint64, uint64) {
-	return &t.ext.filter[k.Slot()][k>>14], 1 << (k >> 8 & 63)
+func (t *Table) filterBits(k Key) (word *uint64, bits uint64) {
+	return &t.ext.filter[k.Slot()][k>>8&3], 1<<(k>>10&63) | 1<<(k>>16&63)
 }
 
 // WakeSet is a set of futex words.
@@ -91,9 +91,9 @@ type Word uint32
 const (
 	armed    Word = 1
 	filtered Word = 1 << 16
-	// firesAnyway makes every 256th filtered write fire, which clears the bits of
+	// firesAnyway makes every 4,096th filtered write fire, which clears the bits of
 	// waiters that have left.
-	firesAnyway = 0xff * filtered
+	firesAnyway = 0xfff * filtered
 )
 
 // FiredSince reports whether the word has fired since it was old.
@@ -108,11 +108,11 @@ func (t *Table) Watched(k Key) bool {
 	return t.words.watch[k.Slot()]&1 != 0 || t.ext.loads.state[k.Slot()]&loading != 0
 }
 
-// Arm asks writers to signal k, and returns its word. The bit is set second: a writer
-// that clears it has yet to fire the word.
+// Arm asks writers to signal k, and returns its word. The filter is set second: a
+// writer that clears it has yet to fire the word.
 func (t *Table) Arm(k Key) Word {
 	w := atomic.OrUint32(&t.words.watch[k.Slot()], uint32(armed))
-	atomic.OrUint64(t.filterBit(k))
+	atomic.OrUint64(t.filterBits(k))
 	return Word(w) | armed
 }
 
@@ -129,7 +129,7 @@ func (t *Table) Signal(k Key) WakeSet {
 	for i := range t.ext.filter[k.Slot()] {
 		others |= atomic.LoadUint64(&t.ext.filter[k.Slot()][i])
 	}
-	if word, bit := t.filterBit(k); atomic.LoadUint64(word)&bit != 0 || others == 0 || w&firesAnyway == firesAnyway {
+	if word, bits := t.filterBits(k); atomic.LoadUint64(word)&bits == bits || others == 0 || w&firesAnyway == firesAnyway {
 		return t.fire(k.Slot())
 	}
 	atomic.AddUint32(&t.words.watch[k.Slot()], uint32(filtered))

@@ -65,7 +65,7 @@ func lockState(z *zone, path string) (stateLock, error) {
 			return stateLock{}, fmt.Errorf("the state file cannot be saved in %s: %w", filepath.Dir(path), err)
 		}
 		l := stateLock{claim{f}}
-		if err = l.checkOwner(); err == nil {
+		if err = l.checkPlain(); err == nil {
 			err = l.lockAlone()
 		}
 		switch holder := l.read().Zone; {
@@ -86,7 +86,7 @@ func lockState(z *zone, path string) (stateLock, error) {
 	}
 }
 
-func (l stateLock) checkOwner() error {
+func (l stateLock) checkPlain() error {
 	var st unix.Stat_t
 	if err := unix.Fstat(int(l.Fd()), &st); err != nil {
 		return err

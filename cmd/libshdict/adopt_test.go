@@ -212,6 +212,29 @@ func TestWhatTheMasterRanIsCompiledInTheWorkers(t *testing.T) {
 		return looped`, "true")
 }
 
+// Libraries test that their loops are compiled, and with what complaints.
+func TestLoopsAreCompiledAsOnANativeDict(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, twoDicts, `
+		package.loaded.events = {}
+		jit.opt.start("hotloop=10")
+		jit.attach(function(what, trace)
+			if what == "stop" then what = require("jit.util").traceinfo(trace).linktype end
+			package.loaded.events[what] = true
+		end, "trace")
+		`+adoptLine+`
+		assert(not package.loaded.events.abort, "adopt has made LuaJIT complain")`)
+	s.is(`for _, body in ipairs({
+			'd:get("k")', 'd:get_stale("k")', 'd:incr("n", 1, 0, 1000)', 'd:ttl("n")', 'd:expire("n", 1000)',
+			('d:set("k", "v", 1000) d:get("k") d:get("none") d:add("k", 1) '):rep(2),
+		}) do
+			jit.flush()
+			package.loaded.events = {}
+			loadstring("local d = ... for i = 1, 1000 do " .. body .. " end")(dogs)
+			assert(package.loaded.events.loop, body)
+		end`, "")
+}
+
 func TestAttachWorksInTheMaster(t *testing.T) {
 	t.Parallel()
 	z, dir := dogs(t)

@@ -95,7 +95,6 @@ func Claim(r Request) (Result, error) {
 	if err := shm.ValidName(r.Name); err != nil {
 		return Result{}, fmt.Errorf("%w (rename the dict, or name it in except)", err)
 	}
-	Sweep(r.Dir)
 	c := claim{Request: r, site: xxh3.HashString(r.Site) | 1, began: time.Now()}
 	for {
 		result, err := c.try()
@@ -133,16 +132,15 @@ func (c *claim) try() (result Result, err error) {
 		return c.share(z, "another nginx has made persistent")
 	}
 
-	alone, persists := z.lock(unix.LOCK_EX), z.persists() && c.Persist
-	switch {
-	case alone && !persists:
+	switch alone := z.lock(unix.LOCK_EX); {
+	case alone && (!z.persists() || !c.Persist):
 		if err := z.remove(); err != nil {
 			return result, err
 		}
 		return c.create()
 	case alone, z.mark.Site == c.site && c.Start != Cold:
 		return c.keep(z, alone)
-	case c.Start == Cold && time.Since(c.began) < c.Wait && (!persists || c.differs(z)):
+	case c.Start == Cold && time.Since(c.began) < c.Wait:
 		return result, errRetry
 	case z.mark.Site == c.site:
 		return c.share(z, "a running nginx with the same configuration file is using")
@@ -191,7 +189,7 @@ func (c *claim) keep(z *zone, fresh bool) (Result, error) {
 	if !z.hold() {
 		return Result{}, errRetry
 	}
-	result := Result{Outcome: Kept, Note: "is still the zone " + z.Name(), Growth: c.Size - info.Size, Resize: c.differs(z), Hold: z.File}
+	result := Result{Outcome: Kept, Note: "is still the zone " + z.Name(), Growth: c.Size - info.Size, Resize: info.Size != c.Size || !c.HasShape(info), Hold: z.File}
 
 	// A reload never takes persistence away, since it may yet fail.
 	flags := z.mark.Flags
@@ -239,11 +237,6 @@ func (c *claim) stat() (shm.Info, error) {
 		return info, fmt.Errorf("%w; the file is left as it is (remove it, or choose another folder with the option dir)", err)
 	}
 	return info, nil
-}
-
-func (c *claim) differs(z *zone) bool {
-	info, err := z.stat()
-	return err != nil || info.Size != c.Size || !c.HasShape(info)
 }
 
 // Sweep removes the zones that nginx has left behind in a folder, as far as the

@@ -7,6 +7,8 @@ local helper, lifetime, native, nginx = parts.helper, parts.lifetime, parts.nati
 local options, system, zones = parts.options, parts.system, parts.zones
 local fail = options.fail
 
+jit.off(true, true) -- it runs once, and would only fill a log of traces
+
 local SETTINGS = { "shards", "lru", "mode", "timeout" }
 local OPTIONS = { "only", "except", "persist", "dir", "user", unpack(SETTINGS) }
 
@@ -15,8 +17,8 @@ local COLD, RELOAD, UPGRADE = 0, 1, 2
 local GROW, SHRINK = 1, 2
 local IN_USE, ABANDONED = 1, 2
 
--- How long a start waits for the last processes of a stopped nginx to end.
-local WAIT_MS = 2000
+-- For how many seconds a start waits for the last processes of a stopped nginx to end.
+local WAIT = 2
 
 helper.services.resize = parts.calls.resize
 
@@ -122,12 +124,16 @@ end
 local function claim(specs)
     local results, predecessor = {}, nginx.predecessor()
     local start = predecessor == "self" and RELOAD or predecessor and UPGRADE or COLD
-    local request = { site = nginx.site(), start = start, wait_ms = WAIT_MS }
+    lifetime.sweep(specs)
+    local request = { site = nginx.site(), start = start }
+    ngx.update_time()
+    local deadline = ngx.now() + WAIT
     for i, spec in ipairs(specs) do
         request.size, request.persist, request.group = spec.size, spec.persist or false, spec.user and spec.user.gid
         request.native_in_use = ngx.shared[spec.name]:get_keys(1)[1] ~= nil
+        ngx.update_time()
+        request.wait_ms = math.min(math.max(deadline - ngx.now(), 0), WAIT) * 1000
         results[i] = must(spec, lifetime.claim(spec, request))
-        if results[i].outcome == "shared" and results[i].fd and not spec.persist then request.wait_ms = 0 end
         log(results[i].outcome == "shared" and ngx.WARN or ngx.INFO, spec, results[i].note)
     end
     return results
@@ -163,6 +169,7 @@ local function prepare(specs)
             if results[i].resize == direction then resize(spec, results[i]) end
         end
     end
+    ngx.update_time() -- a zone's clock cannot go back before its creation
     for i, spec in ipairs(specs) do
         move_contents(spec, results[i])
         outcomes[spec.name] = results[i].outcome

@@ -1,5 +1,9 @@
 -- The library's functions, with Lua values for arguments and results. Each enters
 -- Go once, and returns the text of a failure or nil, and then its results.
+--
+-- LuaJIT does not compile a loop with more than 15 tail calls. The parentheses in
+-- "return (f())" keep a call from being one, so that a zone makes no more of them
+-- than a native dict.
 
 local parts = ...
 local ffi = require("ffi")
@@ -41,6 +45,7 @@ local function load_library()
     end
     lib, clock = loaded, loaded.ngx_shdict_clock()
 end
+jit.off(load_library)
 
 -- The text of a code. A forked child can do nothing about its own: that raises.
 local function failure(rc)
@@ -51,7 +56,7 @@ local function failure(rc)
 end
 
 local function counted(rc)
-    if rc ~= OK then return failure(rc) end
+    if rc ~= OK then return (failure(rc)) end
     return nil, tonumber(count_box[0])
 end
 
@@ -107,7 +112,7 @@ local function item_value()
         return item.boolean ~= 0
     end
     local len = item.len
-    if len <= buffer_size then return ffi_string(buffer, len) end
+    if len <= buffer_size then return (ffi_string(buffer, len)) end
     local spill = item.spill
     local value = ffi_string(spill, len)
     lib.shdict_free(spill)
@@ -121,7 +126,7 @@ end
 function calls.get(handle, key, opts)
     tick()
     local rc = lib.shdict_get(handle, key, #key, opts, buffer, buffer_size, item)
-    if rc ~= OK then return failure(rc) end
+    if rc ~= OK then return (failure(rc)) end
     local flags, stale = item.flags, item.stale
     return nil, item_value(), flags, stale
 end
@@ -137,12 +142,12 @@ end
 
 function calls.delete(handle, key)
     tick()
-    return failure(lib.shdict_delete(handle, key, #key))
+    return (failure(lib.shdict_delete(handle, key, #key)))
 end
 
 function calls.incr(handle, key, delta, init, ms, opts)
     local rc = lib.shdict_incr(handle, key, #key, delta, init, tick_for(ms), opts, number_box, int_box)
-    if rc ~= OK then return failure(rc) end
+    if rc ~= OK then return (failure(rc)) end
     return nil, is_nan(number_box.high, number_box.low) and 0 / 0 or number_box.value, int_box[0] ~= 0
 end
 
@@ -152,7 +157,7 @@ function calls.cas(handle, key, old, value, ms, flags)
     fill(new_value, value)
     local rc = lib.shdict_cas(handle, key, #key, old_value, new_value, ms, flags, 0)
     keep_alive(old, value)
-    return failure(rc)
+    return (failure(rc))
 end
 
 function calls.ttl(handle, key)
@@ -163,11 +168,11 @@ function calls.ttl(handle, key)
 end
 
 function calls.expire(handle, key, ms)
-    return failure(lib.shdict_expire(handle, key, #key, tick_for(ms)))
+    return (failure(lib.shdict_expire(handle, key, #key, tick_for(ms))))
 end
 
 function calls.touch(handle, key, ms)
-    return failure(lib.shdict_touch(handle, key, #key, tick_for(ms)))
+    return (failure(lib.shdict_touch(handle, key, #key, tick_for(ms))))
 end
 
 function calls.delete_prefix(handle, prefix)
@@ -175,8 +180,8 @@ function calls.delete_prefix(handle, prefix)
     return counted(lib.shdict_delete_prefix(handle, prefix, #prefix, count_box))
 end
 
-function calls.try_lock(handle, name) return failure(lib.shdict_try_lock(handle, name, #name)) end
-function calls.unlock(handle, name) return failure(lib.shdict_unlock(handle, name, #name)) end
+function calls.try_lock(handle, name) return (failure(lib.shdict_try_lock(handle, name, #name))) end
+function calls.unlock(handle, name) return (failure(lib.shdict_unlock(handle, name, #name))) end
 
 function calls.push(handle, key, value, opts)
     tick()
@@ -189,7 +194,7 @@ end
 function calls.pop(handle, key, opts)
     tick()
     local rc = lib.shdict_pop(handle, key, #key, opts, buffer, buffer_size, item)
-    if rc ~= OK then return failure(rc) end
+    if rc ~= OK then return (failure(rc)) end
     return nil, item_value()
 end
 
@@ -200,7 +205,7 @@ end
 
 function calls.flush_all(handle)
     tick()
-    return failure(lib.shdict_flush_all(handle))
+    return (failure(lib.shdict_flush_all(handle)))
 end
 
 function calls.flush_expired(handle, max)
@@ -228,7 +233,7 @@ function calls.stats(handle)
     local fields, stats = ffi.new("uint64_t[?]", #STATS), {}
     tick()
     local rc = lib.shdict_stats(handle, fields, ffi.sizeof(fields))
-    if rc ~= OK then return failure(rc) end
+    if rc ~= OK then return (failure(rc)) end
     for i, name in ipairs(STATS) do
         stats[name] = tonumber(fields[i - 1])
     end
@@ -236,7 +241,7 @@ function calls.stats(handle)
     return nil, stats
 end
 
-function calls.close(handle) return failure(lib.shdict_close(handle)) end
+function calls.close(handle) return (failure(lib.shdict_close(handle))) end
 
 -- The calls below take no handle, and load the library. A spec describes a zone
 -- by its name, its size and the values that options.lua gives.
@@ -251,7 +256,7 @@ local function options_of(spec, opts, ...)
 end
 
 local function cause(rc)
-    if rc == OK or rc == FORKED then return failure(rc) end
+    if rc == OK or rc == FORKED then return (failure(rc)) end
     return ffi_string(lib.shdict_cause(rc))
 end
 

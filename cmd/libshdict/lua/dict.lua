@@ -37,7 +37,8 @@ end
 local function route_of(self)
     local zone = type(self) == "table" and self[1]
     if not istype(zone_type, zone) then error(BAD_ZONE, 3) end
-    return route(zone)
+    local calls, handle = route(zone) -- no tail call: see calls.lua
+    return calls, handle
 end
 
 local function key_of(key)
@@ -54,7 +55,7 @@ end
 -- beyond 64 bits means never. Unlike there, less than a millisecond is one.
 local function millis(exptime)
     local ms = tonumber(exptime * 1000)
-    if ms >= 1 and ms < 2 ^ 63 then return floor(ms) end
+    if ms >= 1 and ms < 2 ^ 63 then return (floor(ms)) end
     return (ms > 0 and ms < 1) and 1 or 0
 end
 

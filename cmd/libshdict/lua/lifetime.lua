@@ -31,6 +31,18 @@ local held = {}
 
 local function path_of(spec) return spec.dir .. "/shdict." .. spec.name end
 
+local lifetime = {}
+
+-- Removes the zones that nginx has left behind in the folders of some specs. What
+-- this fails to remove, a later start does.
+function lifetime.sweep(specs)
+    local swept = {}
+    for _, spec in ipairs(specs) do
+        if not swept[spec.dir] then zones.run(nil, "sweep", spec.dir) end
+        swept[spec.dir] = true
+    end
+end
+
 local function is_unused(path)
     local fd = system.open(path)
     if not fd then return false end
@@ -42,22 +54,18 @@ end
 -- Runs when the Lua state ends: after a stop, a reload or a failed start. Each
 -- process lets go before it asks, so of those that end together one is the last.
 local function release()
-    local folders = {}
+    local unused = {}
     for _, hold in ipairs(held) do
         libc.close(hold.fd)
-        if not hold.spec.persist and is_unused(path_of(hold.spec)) then folders[hold.spec.dir] = true end
+        if not hold.spec.persist and is_unused(path_of(hold.spec)) then unused[#unused + 1] = hold.spec end
     end
-    for dir in pairs(folders) do
-        zones.run(nil, "sweep", dir) -- what this fails to remove, the next start does
-    end
-    if next(folders) then helper.stop() end
+    lifetime.sweep(unused)
+    if unused[1] then helper.stop() end
 end
 
 -- The dicts' methods keep zones alive, and zones keeps this.
 zones.releaser = newproxy(true)
 getmetatable(zones.releaser).__gc = function() pcall(release) end
-
-local lifetime = {}
 
 -- Makes the zone of a spec exist. Returns a failure or nil, and what calls.claim does.
 function lifetime.claim(spec, request)

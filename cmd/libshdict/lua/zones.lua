@@ -62,6 +62,7 @@ end
 
 -- Two stand-ins for the table calls. In place of a handle, one takes a spec and
 -- the other the text of a failure.
+jit.off(true) -- the loop that makes them cannot be compiled, and need not be tried
 local remote, failing = {}, {}
 for name in pairs(calls) do
     remote[name] = function(spec, ...) return helper.run(spec.user, "call", spec, name, ...) end

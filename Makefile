@@ -1,7 +1,7 @@
 # Everything is written to build/ and dist/. `make help` lists the targets.
 
 MODULES  := . $(patsubst %/go.mod,%,$(wildcard contrib/*/go.mod examples/*/go.mod internal/dev/*/go.mod))
-LIBRARY  := ./lock ./slab ./rbtree ./dict ./shm ./internal/region ./internal/segment
+LIBRARY  := ./lock ./slab ./rbtree ./dict ./shm $(addprefix ./internal/,handle region segment shard)
 PROGRAMS := ./cmd/shdict ./cmd/shdict-master ./cmd/shdict-worker
 ALL_TAGS := shdictdebug,slow
 

@@ -81,7 +81,7 @@ func (s *Follower) Close() {
 	}
 }
 
-// Poll shuts the gate of a zone whose file was deleted by hand, which no
+// Poll closes the gate of a zone whose file was deleted by hand, which no
 // memory access would reveal. It reports false after Close.
 func (s *Follower) Poll() bool {
 	s.mu.Lock()

@@ -109,7 +109,7 @@ type Layout struct {
 }
 
 // These two IDs are never drawn. In the gate, nobody is a freezer that is dead,
-// and removed shuts it for good.
+// and removed closes it for good.
 const (
 	nobody  = lock.MaxID
 	removed = lock.MaxID - 1

@@ -27,7 +27,7 @@ func (f *file) freeze() (closed uint64, err error) {
 	return closed, err
 }
 
-// Remove deletes the zone at p. The gate is shut before the name goes, so no
+// Remove deletes the zone at p. The gate is closed before the name goes, so no
 // call that begins afterwards can write into the orphan.
 func Remove(p Place) error {
 	h, err := p.open(os.O_RDWR)

@@ -18,7 +18,7 @@ import (
 // Exact has only main, and each use moves its entry to the end. Lazy reads set the
 // entry's seen bit instead, and eviction moves a seen entry to the end: a second chance.
 //
-// S3FIFO (Yang et al., SOSP 2023) moves nothing on any use, and puts new keys on
+// S3FIFO moves nothing on any use, and puts new keys on
 // probation. While probation has over a tenth of the bytes, eviction takes its oldest
 // entry: if that was seen, mainEnd steps over it; if not, it is evicted and leaves a
 // ghost. A new key that is a ghost goes straight to main, as do lists and pinned entries.

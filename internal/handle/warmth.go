@@ -5,6 +5,7 @@ import (
 	"errors"
 	"iter"
 
+	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/shard"
 )
 
@@ -12,27 +13,63 @@ import (
 // in about the order that they would have been here.
 //
 // The order changes under a pass over the LRU, which thus may meet an entry twice or not
-// at all. So it remembers the hash of each key, and ends with a Scan for the rest.
+// at all. So it remembers the hash of each key, and ends with a Scan for the rest, unless
+// the count shows that there is none.
 func (h *Handle) RowsByWarmth() iter.Seq2[shard.Row, error] {
 	return func(yield func(shard.Row, error) bool) {
-		met, seed, more := map[uint64]struct{}{}, h.Seed(), true
+		before, err := h.census()
+		if err != nil {
+			yield(shard.Row{}, err)
+			return
+		}
+		met, seed, more := newHashSet(before.live), h.Seed(), true
+		var hashes []uint64
 		emit := func(b *shard.Batch) bool {
+			hashes = hashes[:0]
+			for i := range b.Len() {
+				hashes = append(hashes, shard.Hash(b.Key(i), seed))
+			}
+			met.prefetch(hashes)
 			for i := 0; i < b.Len() && more; i++ {
-				before := len(met)
-				if met[shard.Hash(b.Key(i), seed)] = struct{}{}; len(met) > before {
+				if met.add(hashes[i]) {
 					more = yield(b.Row(i), nil)
 				}
 			}
 			return more
 		}
-		err := h.scanTiers(emit)
-		if more && (err == nil || shard.IsStale(err)) {
-			err = h.Scan("", true, emit)
+		if err = h.scanTiers(emit); more && (err == nil || shard.IsStale(err)) {
+			// Without a write no key has come, so all that were met are among those counted.
+			var after census
+			if after, err = h.census(); err == nil && (after.writes != before.writes || met.len != before.live) {
+				err = h.Scan("", true, emit)
+			}
 		}
 		if more && err != nil {
 			yield(shard.Row{}, err)
 		}
 	}
+}
+
+// census is the number of live entries, and of the writes before they were counted.
+type census struct {
+	live   int
+	writes uint64
+}
+
+func (h *Handle) census() (c census, err error) {
+	var (
+		st   shard.Stats
+		size int64
+	)
+	err = h.EachShard(func(l segment.Layout) { st, c, size = shard.Stats{}, census{}, l.Size }, func(s *shard.Shard) error {
+		counters, err := s.Counters()
+		if c.writes += counters.Writes; err != nil {
+			return err
+		}
+		return s.AddStats(&st)
+	})
+	c.live = int(min(st.Entries-st.ExpiredEntries, size/16)) // a damaged count must not size the set
+	return c, err
 }
 
 // scanTiers goes through the tiers of warmth. Shards have no common order, so it

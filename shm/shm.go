@@ -7,7 +7,9 @@
 // is involved, and none needs to be running.
 //
 // Any process may be killed at any instruction. Its call then either happened
-// or did not, and the next caller carries on within milliseconds.
+// or did not. The next caller carries on as soon as the kernel has freed the dead
+// process's memory, which takes milliseconds, and longer for gigabytes of heap. A process
+// that is only stopped is waited for: see [Timeout].
 //
 // A zone is one file, shdict.NAME, in /dev/shm or the folder given by [Dir] or
 // $SHDICT_DIR. It lasts until [Remove] or a reboot. Whoever can write that file

@@ -17,7 +17,7 @@ import (
 // the count shows that there is none.
 func (h *Handle) RowsByWarmth() iter.Seq2[shard.Row, error] {
 	return func(yield func(shard.Row, error) bool) {
-		before, err := h.census()
+		before, err := h.countEntries()
 		if err != nil {
 			yield(shard.Row{}, err)
 			return
@@ -38,9 +38,9 @@ func (h *Handle) RowsByWarmth() iter.Seq2[shard.Row, error] {
 			return more
 		}
 		if err = h.scanTiers(emit); more && (err == nil || shard.IsStale(err)) {
-			// Without a write no key has come, so all that were met are among those counted.
-			var after census
-			if after, err = h.census(); err == nil && (after.writes != before.writes || met.len != before.live) {
+			// Without a change no key has come, so all that were met are among those counted.
+			var after entryCount
+			if after, err = h.countEntries(); err == nil && (after.changes != before.changes || met.len != before.live) {
 				err = h.Scan("", true, emit)
 			}
 		}
@@ -50,20 +50,20 @@ func (h *Handle) RowsByWarmth() iter.Seq2[shard.Row, error] {
 	}
 }
 
-// census is the number of live entries, and of the writes before they were counted.
-type census struct {
-	live   int
-	writes uint64
+// entryCount is the number of live entries, and of the changes before they were counted.
+type entryCount struct {
+	live    int
+	changes uint64
 }
 
-func (h *Handle) census() (c census, err error) {
+func (h *Handle) countEntries() (c entryCount, err error) {
 	var (
 		st   shard.Stats
 		size int64
 	)
-	err = h.EachShard(func(l segment.Layout) { st, c, size = shard.Stats{}, census{}, l.Size }, func(s *shard.Shard) error {
+	err = h.EachShard(func(l segment.Layout) { st, c, size = shard.Stats{}, entryCount{}, l.Size }, func(s *shard.Shard) error {
 		counters, err := s.Counters()
-		if c.writes += counters.Writes; err != nil {
+		if c.changes += counters.Writes + counters.Expirations; err != nil {
 			return err
 		}
 		return s.AddStats(&st)

@@ -6,6 +6,7 @@ require (
 	github.com/VictoriaMetrics/fastcache v1.13.2
 	github.com/maypok86/otter/v2 v2.4.0
 	github.com/redis/go-redis/v9 v9.24.0
+	github.com/redis/rueidis v1.0.80
 	github.com/shdict/shdict v0.0.0
 	golang.org/x/sys v0.50.0
 )
@@ -15,8 +16,11 @@ require (
 	github.com/edsrzf/mmap-go v1.2.0 // indirect
 	github.com/golang/snappy v1.0.0 // indirect
 	github.com/klauspost/cpuid/v2 v2.4.0 // indirect
+	github.com/shdict/shdict/contrib/nearcache v0.0.0
 	github.com/zeebo/xxh3 v1.1.0 // indirect
 	go.uber.org/atomic v1.12.0 // indirect
 )
 
 replace github.com/shdict/shdict => ../../..
+
+replace github.com/shdict/shdict/contrib/nearcache => ../../../contrib/nearcache

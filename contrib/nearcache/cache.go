@@ -1,0 +1,176 @@
+package nearcache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/rueidis"
+
+	"github.com/shdict/shdict/dict"
+)
+
+// Cache is one process's handle on the host's copy of Redis's strings. It is safe for
+// any number of goroutines.
+type Cache struct {
+	d       *dict.Dict
+	options Options
+	client  *client
+
+	namespace string
+	prefix    string // of entries
+	lease     leaseKey
+	lastLease atomic.Pointer[leaseCopy]
+
+	failures chan error // the tracker's first, for New
+	stop     context.CancelFunc
+	stopped  chan struct{}
+	closed   atomic.Bool
+}
+
+// New connects to Redis, and returns a cache in the zone d. ctx bounds this call alone.
+// The Cache takes its turn at being the host's tracker, until Close.
+//
+// The cache writes only keys that begin with "near:". In a full zone its entries evict
+// others that are not pinned, as any write does.
+func New(ctx context.Context, d *dict.Dict, o Options) (*Cache, error) {
+	if d == nil {
+		return nil, invalidf("the zone is nil")
+	}
+	o, err := o.withDefaults()
+	if err != nil {
+		return nil, err
+	}
+	client, err := newClient(o.URL, o.Timeout)
+	if err != nil {
+		return nil, err
+	}
+	ns := namespace("near", append([]string{recordVersion, client.identity(), o.MaxStaleness.String()}, o.Prefixes...)...)
+	c := &Cache{
+		d: d, options: o, client: client,
+		namespace: ns, prefix: ns + ":", lease: leaseKey{d, ns + ".lease"},
+		failures: make(chan error, 1), stopped: make(chan struct{}),
+	}
+	c.lastLease.Store(new(leaseCopy))
+	if _, err := c.lease.read(); errors.Is(err, dict.ErrClosed) {
+		return nil, err
+	}
+	err = client.ping(ctx)
+	if err != nil && (o.StaleIfError == 0 || !errors.Is(err, ErrUnavailable)) {
+		client.close()
+		return nil, err
+	}
+	c.revokeIfOrphaned()
+	var running context.Context
+	running, c.stop = context.WithCancel(context.Background())
+	go func() {
+		defer close(c.stopped)
+		c.run(running)
+	}()
+	if err == nil {
+		if err := c.awaitTracking(ctx); err != nil {
+			c.Close()
+			return nil, err
+		}
+	}
+	return c, nil
+}
+
+// awaitTracking waits for the lease, so that the first reads are cached already. It fails
+// only for what time will not mend, such as a user who may not turn tracking on.
+func (c *Cache) awaitTracking(ctx context.Context) error {
+	waiting, cancel := context.WithTimeout(ctx, c.client.timeout)
+	defer cancel()
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		c.lease.await(waiting, func(l lease) bool { return l.holds(now(c.d), c.options.MaxStaleness) })
+	}()
+	select {
+	case err := <-c.failures:
+		if !errors.Is(err, ErrUnavailable) && !errors.Is(err, dict.ErrBusy) {
+			return err
+		}
+	case <-done:
+	}
+	return ctx.Err()
+}
+
+func (c *Cache) report(err error) {
+	select {
+	case c.failures <- err:
+	default:
+	}
+	c.options.OnError(err)
+}
+
+// Close ends the Cache and leaves the zone open; close the Cache first. A tracker hands
+// over to another process here, which keeps the host's entries valid. That takes
+// milliseconds, or a tenth of Timeout to find that there is none.
+//
+// Later calls, a second Close included, fail with dict.ErrClosed.
+func (c *Cache) Close() error {
+	if c.closed.Swap(true) {
+		return dict.ErrClosed
+	}
+	c.stop()
+	<-c.stopped
+	c.client.close()
+	return nil
+}
+
+// Set stores a value in Redis, to expire after ttl (rounded up to a millisecond), or never
+// if that is 0. Once it has returned, no process of this host reads an older value.
+func (c *Cache) Set(ctx context.Context, key, value string, ttl time.Duration) error {
+	if ttl < 0 {
+		return invalidf("the TTL is negative: %v", ttl)
+	}
+	return c.write(ctx, key, func(b rueidis.Builder) rueidis.Completed {
+		if ttl == 0 {
+			return b.Set().Key(key).Value(value).Build()
+		}
+		return b.Set().Key(key).Value(value).PxMilliseconds(int64((ttl-1)/time.Millisecond) + 1).Build()
+	})
+}
+
+// Delete removes a key from Redis, and succeeds on a missing key too. Once it has
+// returned, no process of this host reads an older value.
+func (c *Cache) Delete(ctx context.Context, key string) error {
+	return c.write(ctx, key, func(b rueidis.Builder) rueidis.Completed { return b.Del().Key(key).Build() })
+}
+
+// write drops the zone's entry rather than store the new value there. Another client's
+// write may have followed this one, and its invalidation may have been applied already.
+func (c *Cache) write(ctx context.Context, key string, command func(rueidis.Builder) rueidis.Completed) error {
+	if c.closed.Load() {
+		return dict.ErrClosed
+	}
+	err := c.client.do(ctx, func(ctx context.Context, r rueidis.Client) error {
+		return r.Do(ctx, command(r.B())).Error()
+	})
+	if notSent(err) {
+		return err // StaleIfError may need the entry
+	}
+	if dropErr := c.drop(key); err == nil && dropErr != nil {
+		return fmt.Errorf("nearcache: Redis has the write, but the zone may have the old value: %w", dropErr)
+	}
+	return err
+}
+
+// drop deletes key's entry, and cancels the store of a load in flight.
+func (c *Cache) drop(key string) error {
+	if !c.keeps(key) {
+		return nil
+	}
+	return c.d.Delete(c.prefix + key)
+}
+
+// keeps reports whether key belongs in the zone.
+func (c *Cache) keeps(key string) bool {
+	return len(c.prefix)+len(key) <= dict.MaxKeyLen &&
+		slices.ContainsFunc(c.options.Prefixes, func(p string) bool { return strings.HasPrefix(key, p) })
+}

@@ -1,0 +1,172 @@
+package nearcache
+
+import (
+	"context"
+	"errors"
+	"time"
+	"unsafe"
+
+	"github.com/redis/rueidis"
+
+	"github.com/shdict/shdict/dict"
+)
+
+// leaseCopyLife is how long a process reuses its copy of the lease, which spares a hit its
+// second lookup. It delays the news of a new epoch. It adds nothing to MaxStaleness, since
+// the copy runs out at the same time as the original.
+const leaseCopyLife = 500 * time.Microsecond
+
+type leaseCopy struct {
+	lease
+	readAt int64
+}
+
+// Get returns the string that Redis has under key, or fails with dict.ErrNotFound. Both
+// answers are kept in the zone. Of all callers on the host that miss together, one asks.
+//
+// While the lease does not hold or the zone cannot be used, Get asks Redis each time.
+// If that fails too, it fails with ErrUnavailable, within twice the Timeout.
+func (c *Cache) Get(ctx context.Context, key string) (string, error) {
+	if c.closed.Load() {
+		return "", dict.ErrClosed
+	}
+	if !c.keeps(key) {
+		return result(c.fetch(ctx, key))
+	}
+	t, l := now(c.d), c.lastLease.Load()
+	if uint64(t-l.readAt) >= uint64(leaseCopyLife) {
+		l = c.copyLease()
+		t = l.readAt
+	}
+	if l.holds(t, c.options.MaxStaleness) {
+		// The zone does not keep the key, so a short one can stay on the stack.
+		var buf [128]byte
+		name := append(append(buf[:0], c.prefix...), key...)
+		if it, err := c.d.Get(unsafe.String(&name[0], len(name))); err == nil {
+			if e := decodeEntry(it.Value); e.validIn(l.epoch, t) {
+				return e.result()
+			}
+		}
+	}
+	return result(c.miss(ctx, key))
+}
+
+func result(e entry, err error) (string, error) {
+	if err != nil {
+		return "", err
+	}
+	return e.result()
+}
+
+func (c *Cache) copyLease() *leaseCopy {
+	l := new(leaseCopy)
+	l.lease, _ = c.lease.read() // without one, Get takes the slow path and meets the error
+	l.readAt = now(c.d)
+	c.lastLease.Store(l)
+	return l
+}
+
+// errUncached says that a read has to go to Redis without the zone's help.
+var errUncached = errors.New("the zone cannot serve this read")
+
+func (c *Cache) miss(ctx context.Context, key string) (entry, error) {
+	e, err := c.load(ctx, key)
+	if errors.Is(err, errUncached) {
+		if e, err = c.fetch(ctx, key); err == nil && c.options.StaleIfError > 0 {
+			c.dropUnless(key, e)
+		}
+	}
+	if c.options.StaleIfError > 0 && errors.Is(err, ErrUnavailable) {
+		if old, ok := c.stale(key); ok {
+			return old, nil
+		}
+	}
+	return e, err
+}
+
+// load returns a valid entry, which it loads into the zone unless another caller does.
+func (c *Cache) load(ctx context.Context, key string) (entry, error) {
+	waiting, cancel := context.WithTimeout(ctx, c.client.timeout)
+	defer cancel()
+	name := c.prefix + key
+	var old dict.Value
+	// The rounds are for: what is there; its replacement; and one that was loaded for an
+	// epoch that has just ended.
+	for range 3 {
+		l, err := c.lease.read()
+		if errors.Is(err, dict.ErrClosed) {
+			return entry{}, err
+		} else if !l.holds(now(c.d), c.options.MaxStaleness) {
+			break
+		}
+		var (
+			fetched  bool
+			e        entry
+			fetchErr error
+		)
+		it, err := c.d.Reload(waiting, name, old, func(context.Context) (dict.Value, []dict.Option, error) {
+			fetched = true
+			e, fetchErr = c.fetch(ctx, key)
+			e.epoch = l.epoch
+			return e.encode(), nil, fetchErr
+		})
+		if fetched {
+			// This reply is fresh, whether or not the zone would take it.
+			return e, fetchErr
+		}
+		if ctx.Err() != nil && err != nil {
+			return entry{}, ctx.Err()
+		} else if errors.Is(err, context.DeadlineExceeded) {
+			// The loader may be stopped. Without its claim, the next caller need not wait.
+			_ = c.d.Delete(name)
+		}
+		if err != nil {
+			break
+		}
+		if e = decodeEntry(it.Value); e.validIn(l.epoch, now(c.d)) {
+			return e, nil
+		}
+		old = it.Value
+	}
+	return entry{}, errUncached
+}
+
+// fetch asks Redis, in one round trip. It needs the TTL because Redis announces an expiry
+// only when it gets round to deleting the key, which can be minutes late.
+func (c *Cache) fetch(ctx context.Context, key string) (entry, error) {
+	var e entry
+	err := c.client.do(ctx, func(ctx context.Context, r rueidis.Client) (err error) {
+		sent := now(c.d)
+		replies := r.DoMulti(ctx, r.B().Get().Key(key).Build(), r.B().Pttl().Key(key).Build())
+		if e.value, err = replies[0].ToString(); rueidis.IsRedisNil(err) {
+			e.expires = absent
+			return nil
+		} else if err != nil {
+			return err
+		}
+		ms, err := replies[1].AsInt64()
+		if e.expires = never; ms != -1 && ms < (absent-sent)/int64(time.Millisecond) {
+			e.expires = sent + ms*int64(time.Millisecond) // past, if the key has just gone
+		}
+		return err
+	})
+	return e, err
+}
+
+// stale returns key's entry if it was valid within StaleIfError.
+func (c *Cache) stale(key string) (entry, bool) {
+	l, _ := c.lease.read()
+	it, _ := c.d.Get(c.prefix + key)
+	e, t := decodeEntry(it.Value), now(c.d)
+	return e, e.validIn(l.epoch, t) && l.within(t, c.options.MaxStaleness+min(c.options.StaleIfError, never-c.options.MaxStaleness))
+}
+
+// dropUnless deletes an entry that Redis has just contradicted, so that stale does not
+// take a reader back to it.
+func (c *Cache) dropUnless(key string, current entry) {
+	if it, err := c.d.Get(c.prefix + key); err == nil {
+		if e := decodeEntry(it.Value); e.value != current.value || (e.expires == absent) != (current.expires == absent) {
+			_ = c.drop(key) // the old value was allowed anyway
+		}
+	}
+}

@@ -39,11 +39,13 @@ func httpSection(b *bench) {
 	expect(err == nil, "wrk is not installed")
 	programs := must(filepath.Abs(root + "/build/bench"))
 	output(exec.Command("go", "-C", root, "build", "-o", programs+"/", "./cmd/shdict-master", "./cmd/shdict-worker"))
-	const nginx, bare, stock = 0, 1, 2
+	output(exec.Command("go", "-C", root+"/contrib/fiber", "build", "-o", programs+"/", "./examples/dogs"))
+	const nginx, bare, stock, fiber = 0, 1, 2, 3
 	servers := []server{
 		nginx: b.nginxServer(),
 		bare:  b.bareServer(),
 		stock: b.underMaster("`shdict-worker`", programs, "shdict-worker", "/v1/dogs/Jim"),
+		fiber: b.underMaster("a Fiber worker, `contrib/fiber/examples/dogs`", programs, "dogs", "/get"),
 	}
 	for _, s := range servers {
 		s.checkReply()
@@ -55,8 +57,11 @@ func httpSection(b *bench) {
 	for i, s := range servers {
 		s.checkReply()
 		row := []string{s.label, count(100 * int(medianOf(runs[i], func(s served) float64 { return s.perSecond })/100+0.5)), duration(cpu(i))}
-		if i == stock {
-			row = append(row, fmt.Sprintf("%s the bare handler's CPU, at most 1.2×: %s", times(cpu(i)/cpu(bare)), verdict(cpu(i) <= 1.2*cpu(bare))))
+		switch i {
+		case stock:
+			row = append(row, judged(times(cpu(i)/cpu(bare))+" the bare handler's CPU; at most 1.2×", cpu(i) <= 1.2*cpu(bare)))
+		case fiber:
+			row = append(row, judged(times(cpu(i)/cpu(nginx))+" nginx's CPU; at most 1×", cpu(i) <= cpu(nginx)))
 		}
 		t.add(row...)
 	}

@@ -92,6 +92,9 @@ func (c *call) array(values []dict.Value, err error) error {
 }
 
 func lrange(c *call) error {
+	if err := c.reserveForRange(); err != nil {
+		return err
+	}
 	return c.array(c.zone.LRange(c.key, c.start, c.stop))
 }
 

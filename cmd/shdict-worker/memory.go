@@ -7,7 +7,9 @@ import (
 	"os"
 	"strconv"
 
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/handoff"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 const (
@@ -42,6 +44,48 @@ func (c *call) reserve(size int64) error {
 			c.api.timeouts.memory, c.api.budget.limit)
 	}
 	return nil
+}
+
+func (c *call) measure() (shard.Extent, error) { return (*handle.Handle)(c.zone).Measure(c.key) }
+
+// sized reserves memory for the key's value, or for an average element of its list,
+// before run reads it. If that has grown meanwhile, holds makes up the difference.
+func sized(run func(*call) error) func(*call) error {
+	return func(c *call) error {
+		x, err := c.measure()
+		if err == nil {
+			err = c.reserve(x.Bytes / int64(max(1, x.Elements)))
+		}
+		if err != nil {
+			return err
+		}
+		return run(c)
+	}
+}
+
+// reserveForRange takes the elements of a list to be of one size.
+func (c *call) reserveForRange() error {
+	x, err := c.measure()
+	if err != nil || x.Elements == 0 {
+		return err
+	}
+	place := func(index int) int {
+		if index < 0 {
+			index += x.Elements
+		}
+		return min(max(index, 0), x.Elements-1)
+	}
+	return c.reserve(int64(place(c.stop)-place(c.start)+1) * (x.Bytes/int64(x.Elements) + valueBytes))
+}
+
+// reserveForWait reserves only for a value that is sure to end the wait at once. A
+// request that sleeps must keep no memory from others.
+func (c *call) reserveForWait() error {
+	x, err := c.measure()
+	if err != nil || !x.Live || x.Elements > 0 || x.Bytes == int64(len(c.old.String())) {
+		return err
+	}
+	return c.reserve(x.Bytes)
 }
 
 // reserveForListing is for a reply whose size is known only once it has been read.

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/shm"
 )
 
 // settles waits until the budget has so many bytes in use and claims waiting.
@@ -142,5 +143,40 @@ func TestTheBudgetComesFromTheEnvironment(t *testing.T) {
 		if got, err := maxBytesInFlight(); got != want || (err != nil) != (want == 0) {
 			t.Errorf("%q: got %d, %v", text, got, err)
 		}
+	}
+}
+
+func TestLargeReadsWaitBeforeTheyCopy(t *testing.T) {
+	const size = 200_000
+	for name, mode := range map[string]shm.Option{"exact": shm.Shards(1), "lazy": shm.LazyLRU(), "s3fifo": shm.S3FIFO()} {
+		t.Run(name, func(t *testing.T) {
+			f := serveWith(t, "dogs", defaultTimeouts, 1, mode)
+			value := strings.Repeat("v", size)
+			f.want("PUT /v1/dogs/k", value, 200, "STORED")
+			f.want("PUT /v1/dogs/small", "8", 200, "STORED")
+			f.want("POST /v1/dogs/q?op=rpush", value, 200, "1")
+			f.settles(0, 0)
+			finish := f.upload("other", smallBytes+2)
+			f.settles(smallBytes+2, 0)
+
+			var readers []net.Conn
+			for i, request := range []string{
+				"GET /k", "GET /k?op=get_stale", "GET /k?op=wait", "GET /q?op=lrange", "POST /q?op=lpop", "POST /k?op=get_and_delete",
+			} {
+				readers = append(readers, f.raw(strings.Replace(request, " ", " /v1/dogs", 1)+" HTTP/1.1\r\nHost: x\r\n\r\n"))
+				f.settles(smallBytes+2, i+1)
+			}
+			if s := f.stats(); s.Hits+s.Misses != 0 {
+				t.Errorf("%d hits and %d misses before there was room", s.Hits, s.Misses)
+			}
+			f.want("GET /v1/dogs/small", "", 200, "8")
+			finish()
+			for i, conn := range readers {
+				if got := f.receive(conn); strings.Trim(got.body, `[]"`) != value {
+					t.Errorf("reader %d got %d %.40q", i, got.status, got.body)
+				}
+			}
+			f.settles(0, 0)
+		})
 	}
 }

@@ -4,7 +4,11 @@ package main
 
 import (
 	"fmt"
+	"io"
+	"net/http"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -38,6 +42,36 @@ func TestAStoppedHolderIsNamedAndHangsNothing(t *testing.T) {
 	testenv.Eventually(t, "health", func() bool { return f.do("GET /healthz", "").status == 200 })
 	if got := f.metrics(); got["shdict_up"] != `{zone="dogs"} 1` || got["shdict_holder_pid"] != "" {
 		t.Errorf("metrics: %v", got)
+	}
+}
+
+func TestTheProgramHasATimeoutUnderARealMaster(t *testing.T) {
+	t.Parallel()
+	dir, addr := testenv.ZoneDir(t), testenv.FreeAddr(t)
+	f := &fixture{T: t}
+	conf := filepath.Join(dir, "conf")
+	f.must(os.WriteFile(conf, fmt.Appendf(nil, "listen %s; shm_dir %q; lua_shared_dict dogs 1m; worker_command %q;",
+		addr, dir, testenv.Build(t, "./cmd/shdict-worker")), 0o600))
+	master := exec.Command(testenv.Build(t, "./cmd/shdict-master"), "-c", conf)
+	f.must(master.Start())
+	t.Cleanup(func() {
+		_ = master.Process.Signal(syscall.SIGTERM)
+		_ = master.Wait()
+	})
+	client := http.Client{Timeout: time.Minute, Transport: &http.Transport{DisableKeepAlives: true}}
+	health := func() string {
+		resp, err := client.Get("http://" + addr + "/healthz")
+		if err != nil {
+			return err.Error()
+		}
+		defer resp.Body.Close()
+		body, _ := io.ReadAll(resp.Body)
+		return fmt.Sprint(resp.StatusCode, " ", string(body))
+	}
+	testenv.Eventually(t, "the worker", func() bool { return health() == "200 OK" })
+	want := fmt.Sprintf(`503 zone "dogs": zone is busy: process %d has held it`, stall.Holder(t, dir, "dogs").Pid)
+	if got := health(); !strings.HasPrefix(got, want) {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }
 

@@ -46,7 +46,7 @@ func TestHandlesAreCountedByTheThousand(t *testing.T) {
 }
 
 func BenchmarkStatsByHandles(b *testing.B) {
-	for _, n := range []int{10, 100, 1000, 4000} {
+	for _, n := range []int{10, 100, 400, 1000, 4000} {
 		b.Run(fmt.Sprint(n), func(b *testing.B) {
 			var z *shm.Zone
 			dir := shm.Dir(testenv.ZoneDir(b))

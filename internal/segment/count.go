@@ -28,10 +28,10 @@ func (h handle) hasOthers() bool {
 //
 // A query finds one lock and walks the file's whole list of them, so counting by
 // queries takes quadratic time. /proc/locks lists them all at once, but holds up
-// file locking on the whole host for some milliseconds. It is read only when the
-// queries turn out to cost more than that.
+// file locking on the whole host for some milliseconds. The first few queries
+// show how long the list is, and /proc/locks is read only if the rest would cost more.
 func (f *file) Count() int {
-	const fewHandles, budget = 16, 3 * time.Millisecond
+	const sample, slow = 8, 30 * time.Microsecond // for each attachment, of about 500
 	n, start, listed := 1, time.Now(), false
 	for todo := []span{ids}; len(todo) > 0; {
 		s := todo[len(todo)-1]
@@ -42,7 +42,7 @@ func (f *file) Count() int {
 			n++
 			todo = append(todo, span{s.from, at.from}, span{at.to, s.to})
 		}
-		if !listed && n > fewHandles && time.Since(start) > budget {
+		if !listed && n > sample && time.Since(start) > time.Duration(n)*slow {
 			if all, ok := f.countListed(); ok {
 				return all
 			}

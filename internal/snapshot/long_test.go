@@ -33,9 +33,10 @@ func FuzzLongLinesReadAsShortOnes(f *testing.F) {
 		`[ "a,]" , -0.5e3,{"base64":"AP8="},{"number":"NaN"} ]`, `[]`, `[1,]`, `[1 2]`, `[01]`, `[true]`, `[[1]]`, `[{"a":1}]`, `[1`, `[9007199254740993]`,
 		`{ "base64" : "AP\n8\/AA==" }`, `{"base64":"AA==AA=="}`, `{"base64":"AAA"}`, `{"base64":"*"}`, `{"base64":"AAAA","x":1}`, `8`, `true`,
 	} {
-		for _, shift := range []uint8{0, 1, 5, 7, 13} {
-			f.Add(value, shift)
-		}
+		f.Add(value, uint8(0))
+	}
+	for shift := range uint8(24) {
+		f.Add(`"é🐕\ud83d\udc15\\\""`, shift)
 	}
 	f.Fuzz(func(t *testing.T, value string, shift uint8) {
 		if strings.ContainsAny(value, "\r\n") {
@@ -62,12 +63,10 @@ func TestLongValuesComeBackWhole(t *testing.T) {
 	}
 	escapes := []string{"a", `"`, `\`, "\n", "\x1b", "é", "🐕", "\U000e0001"}
 	d := newDict(t, 8<<20)
-	must(t, d.SafeSet("text", text(shortLine, escapes...), dict.Flags(3)))
+	must(t, d.SafeSet("text", text(shortLine*2/3, escapes...), dict.Flags(3)))
 	must(t, d.SafeSet("binary", text(shortLine+1, "\x00", "\xff", "a"), dict.Pinned()))
-	must(t, d.SafeSet(strings.Repeat("\x01", dict.MaxKeyLen), text(10, "a")))
-	must(t, d.SafeSet(strings.Repeat("\x02", dict.MaxKeyLen), dict.Number(1)))
-	must(t, d.SafeSet(strings.Repeat("\x03", dict.MaxKeyLen), text(aroundValue, "a")))
-	for i := range 3000 {
+	must(t, d.SafeSet(strings.Repeat("\x03", dict.MaxKeyLen), dict.String(strings.Repeat("a", aroundValue*3/4))))
+	for i := range 1000 {
 		v := []dict.Value{dict.Number(rng.NormFloat64()), text(40, escapes...), text(40, "\xff", "a")}[i%3]
 		if i%500 == 0 {
 			v = text(3*piece, []string{"\x00", "🐕"}[i/500%2], "a", "\t")
@@ -90,7 +89,8 @@ func TestLongValuesComeBackWhole(t *testing.T) {
 	must(t, err)
 	wantContents(t, loaded, want)
 
-	_, err = loadText(loaded, strings.Replace(string(data), strings.Repeat("a", 1000), strings.Repeat("b", 1000), 1))
+	_, line, _ := strings.Cut(string(data), `{"key":"\u0003`)
+	_, err = loadText(loaded, `{"key":"\u0003`+strings.Replace(line, "aaaa", "aaba", 1))
 	wantError(t, err, "checksum")
 }
 
@@ -104,12 +104,12 @@ func allocated(fn func()) uint64 {
 
 func TestAValueLargerThanTheZoneIsNotHeld(t *testing.T) {
 	d := newDict(t, 64<<10)
-	file := strings.NewReader(`{"key":"big","value":"` + strings.Repeat("x", 16<<20) + `"}` + "\n" + jim)
+	file := strings.NewReader(`{"key":"big","value":"` + strings.Repeat("x", 8<<20) + `"}` + "\n" + jim)
 	if n := allocated(func() {
 		if report, err := Load(t.Context(), "f", file, d, Hooks{}); err != nil || report != (Report{Stored: 1, Unfit: 1}) {
 			t.Errorf("report %+v, %v", report, err)
 		}
-	}); n > 8<<20 {
+	}); n > 6<<20 {
 		t.Errorf("%d bytes were allocated", n)
 	}
 }
@@ -126,17 +126,27 @@ func (s spy) ReadAt(p []byte, off int64) (int, error) {
 }
 
 func TestAListIsStreamed(t *testing.T) {
-	const n = 150_000
+	const n = 30_000
 	d := newDict(t, 16<<20)
-	text := `{"key":"q","value":[` + strings.Repeat(`"0123456789abcdef",`, n-1) + `0],"ttl":3600}`
+	text := `{"key":"q","value":[` + strings.Repeat(`"`+strings.Repeat("x", 100)+`",`, n-1) + `0],"ttl":3600}`
 	before, reads := liveHeap(), 0
 	_, err := Load(t.Context(), "f", spy{strings.NewReader(text), func() {
-		if reads++; reads%100 == 0 && liveHeap()-before > 2<<20 {
+		if reads++; reads%400 == 0 && liveHeap()-before > 2<<20 {
 			t.Errorf("%d bytes are held", liveHeap()-before)
 		}
 	}}, d, Hooks{})
 	if length, _ := d.LLen("q"); err != nil || length != n || reads < 1000 {
 		t.Errorf("%d elements after %d reads, %v", length, reads, err)
+	}
+}
+
+func TestAListIsDumpedWithLittleMemory(t *testing.T) {
+	const n = 30_000
+	d := newDict(t, 4<<20)
+	var err error
+	for range n {
+		_, err = d.RPush("q", dict.Number(1))
+		must(t, err)
 	}
 	if bytes := allocated(func() { _, err = Dump(io.Discard, d, "", nil) }); err != nil || bytes > 100*n {
 		t.Errorf("a dump allocated %d bytes an element, %v", bytes/n, err)

@@ -13,19 +13,26 @@ import (
 	"github.com/shdict/shdict/dict"
 )
 
-// target resolves what every call on a key starts with. The key is a view of
-// the caller's memory, as are the values below: none may outlive the call.
-func target(h C.shdict_handle, key *C.const_char, n C.size_t) (*dict.Dict, string, C.int) {
-	d, rc := lookup(h)
-	switch {
-	case rc != C.SHDICT_OK:
-		return nil, "", rc
-	case n > dict.MaxKeyLen:
-		return nil, "", C.SHDICT_KEY_TOO_LONG
-	case key == nil && n > 0:
-		return nil, "", invalid("the key is NULL")
+// target returns the dict for a call on a key, or nil where badTarget has the
+// reason. The two are apart, as are others below, so that the compiler inlines
+// what every call runs. The key and the values are views of the caller's memory,
+// and none may outlive the call.
+func target(h C.shdict_handle, key *C.const_char, n C.size_t) *dict.Dict {
+	a := attachmentOf(h)
+	if a == nil || n > dict.MaxKeyLen || key == nil && n > 0 {
+		return nil
 	}
-	return d, stringAt(key, n), C.SHDICT_OK
+	return a.zone.Dict
+}
+
+func badTarget(h C.shdict_handle, n C.size_t) C.int {
+	switch {
+	case attachmentOf(h) == nil:
+		return C.SHDICT_CLOSED
+	case n > dict.MaxKeyLen:
+		return C.SHDICT_KEY_TOO_LONG
+	}
+	return invalid("the key is NULL")
 }
 
 func valueOf(v *C.const_value) (dict.Value, C.int) {
@@ -51,46 +58,47 @@ func valueOf(v *C.const_value) (dict.Value, C.int) {
 	return dict.Value{}, C.SHDICT_BAD_VALUE_TYPE
 }
 
-// bufferOf checks where a read's result is to go, before a pop takes anything.
-func bufferOf(buf *C.char, size C.size_t, item *C.shdict_item) ([]byte, C.int) {
-	if item == nil {
-		return nil, invalid("the item is NULL")
-	}
-	if buf == nil && size > 0 {
-		return nil, invalid("the buffer is NULL")
-	}
-	return bytesAt(buf, min(size, dict.MaxValueLen)), C.SHDICT_OK
+// canReceive checks where a read's result is to go, before a pop takes anything.
+func canReceive(buf *C.char, size C.size_t, item *C.shdict_item) bool {
+	return item != nil && (buf != nil || size == 0)
 }
 
-// deliver fills item, with a string in buf or else in a spill. GetInto has put
-// one that fits there already.
-func deliver(it *dict.Item, fromGetInto bool, buf []byte, item *C.shdict_item) {
-	// Field by field, since only point may store the pointers.
+func badReceiver(item *C.shdict_item) C.int {
+	if item == nil {
+		return invalid("the item is NULL")
+	}
+	return invalid("the buffer is NULL")
+}
+
+// deliver fills item, with a string in buf or else in a spill.
+func deliver(it dict.Item, buf []byte, item *C.shdict_item) {
 	v := &item.value
-	item.flags, item.stale = C.uint32_t(it.Flags), truth(it.Stale)
-	v.boolean, v.number, v.len = 0, 0, 0
 	switch it.Kind() {
 	case dict.KindNumber:
-		v.kind, v.number, buf = C.SHDICT_NUMBER, C.double(it.Number()), nil
+		describe(item, C.SHDICT_NUMBER, it.Flags, it.Stale, nil)
+		v.number = C.double(it.Number())
 	case dict.KindBool:
-		v.kind, v.boolean, buf = C.SHDICT_BOOLEAN, truth(it.Bool()), nil
+		describe(item, C.SHDICT_BOOLEAN, it.Flags, it.Stale, nil)
+		v.boolean = truth(it.Bool())
 	default:
-		var data []byte
-		if fromGetInto {
-			data = it.Bytes()
-		} else {
-			data = contents(it.Value)
-		}
-		if len(data) > len(buf) {
-			buf = cBytes(len(data))
-			point(&item.spill, buf)
-		}
-		if !sameStart(data, buf) {
-			copy(buf, data)
-		}
-		v.kind, v.len = C.SHDICT_STRING, C.size_t(len(data))
+		deliverString(contents(it.Value), it.Flags, it.Stale, buf, item)
 	}
-	point(&v.data, buf)
+}
+
+func deliverString(data []byte, flags uint32, stale bool, buf []byte, item *C.shdict_item) {
+	if len(data) > len(buf) {
+		buf = cBytes(len(data))
+		point(&item.spill, buf)
+	}
+	describe(item, C.SHDICT_STRING, flags, stale, buf[:copy(buf, data)])
+}
+
+// describe fills item field by field, since only point may store the pointer.
+func describe(item *C.shdict_item, kind C.int32_t, flags uint32, stale bool, data []byte) {
+	v := &item.value
+	item.flags, item.stale = C.uint32_t(flags), truth(stale)
+	v.kind, v.boolean, v.number, v.len = kind, 0, 0, C.size_t(len(data))
+	point(&v.data, data)
 }
 
 // put stores a result that the caller may have declined.
@@ -126,6 +134,13 @@ func duration(ms C.int64_t) time.Duration {
 type optionList [4]dict.Option
 
 func (l *optionList) of(ttl C.int64_t, flags, opts C.uint32_t) []dict.Option {
+	if ttl == 0 && flags|opts == 0 {
+		return nil
+	}
+	return l.fill(ttl, flags, opts)
+}
+
+func (l *optionList) fill(ttl C.int64_t, flags, opts C.uint32_t) []dict.Option {
 	list := l[:0]
 	if ttl != 0 {
 		list = append(list, dict.TTL(duration(ttl)))

@@ -13,14 +13,15 @@ import (
 
 //export goGet
 func goGet(h C.shdict_handle, key *C.const_char, keyLen C.size_t, opts C.uint32_t, buf *C.char, size C.size_t, item *C.shdict_item) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
-	b, rc := bufferOf(buf, size, item)
-	if rc != C.SHDICT_OK {
-		return rc
+	k := stringAt(key, keyLen)
+	if !canReceive(buf, size, item) {
+		return badReceiver(item)
 	}
+	b := bytesAt(buf, min(size, dict.MaxValueLen))
 	var it dict.Item
 	var err error
 	switch opts {
@@ -36,16 +37,23 @@ func goGet(h C.shdict_handle, key *C.const_char, keyLen C.size_t, opts C.uint32_
 	if err != nil {
 		return failure(err)
 	}
-	deliver(&it, opts == 0, b, item)
+	if opts != 0 || it.Kind() != dict.KindString {
+		deliver(it, b, item)
+	} else if data := it.Bytes(); sameStart(data, b) { // GetInto has put it there
+		describe(item, C.SHDICT_STRING, it.Flags, false, data)
+	} else {
+		deliverString(data, it.Flags, false, b, item)
+	}
 	return C.SHDICT_OK
 }
 
 //export goSet
 func goSet(h C.shdict_handle, key *C.const_char, keyLen C.size_t, value *C.const_value, ttl C.int64_t, flags, opts C.uint32_t, forcible *C.int) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	v, rc := valueOf(value)
 	if rc != C.SHDICT_OK {
 		return rc
@@ -74,19 +82,21 @@ func goSet(h C.shdict_handle, key *C.const_char, keyLen C.size_t, value *C.const
 
 //export goDelete
 func goDelete(h C.shdict_handle, key *C.const_char, keyLen C.size_t) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	return codeOf(d.Delete(k))
 }
 
 //export goIncr
 func goIncr(h C.shdict_handle, key *C.const_char, keyLen C.size_t, delta, start C.double, ttl C.int64_t, opts C.uint32_t, result *C.double, forcible *C.int) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	var room optionList
 	var list []dict.Option
 	switch {
@@ -108,10 +118,11 @@ func goIncr(h C.shdict_handle, key *C.const_char, keyLen C.size_t, delta, start 
 
 //export goCAS
 func goCAS(h C.shdict_handle, key *C.const_char, keyLen C.size_t, expected, value *C.const_value, ttl C.int64_t, flags, opts C.uint32_t) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	old, rc := valueOf(expected)
 	if rc != C.SHDICT_OK {
 		return rc
@@ -147,38 +158,42 @@ func goCAS(h C.shdict_handle, key *C.const_char, keyLen C.size_t, expected, valu
 
 //export goTTL
 func goTTL(h C.shdict_handle, key *C.const_char, keyLen C.size_t, ms *C.int64_t) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	left, err := d.TTL(k)
 	return counted(int(left.Milliseconds()), err, ms)
 }
 
 //export goExpire
 func goExpire(h C.shdict_handle, key *C.const_char, keyLen C.size_t, ttl C.int64_t) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	return codeOf(d.Expire(k, duration(ttl)))
 }
 
 //export goTouch
 func goTouch(h C.shdict_handle, key *C.const_char, keyLen C.size_t, ttl C.int64_t) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	return codeOf(d.Touch(k, duration(ttl)))
 }
 
 //export goPush
 func goPush(h C.shdict_handle, key *C.const_char, keyLen C.size_t, value *C.const_value, ttl C.int64_t, opts C.uint32_t, length *C.int64_t) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	v, rc := valueOf(value)
 	if rc != C.SHDICT_OK {
 		return rc
@@ -200,14 +215,15 @@ func goPush(h C.shdict_handle, key *C.const_char, keyLen C.size_t, value *C.cons
 
 //export goPop
 func goPop(h C.shdict_handle, key *C.const_char, keyLen C.size_t, opts C.uint32_t, buf *C.char, size C.size_t, item *C.shdict_item) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
-	b, rc := bufferOf(buf, size, item)
-	if rc != C.SHDICT_OK {
-		return rc
+	k := stringAt(key, keyLen)
+	if !canReceive(buf, size, item) {
+		return badReceiver(item)
 	}
+	b := bytesAt(buf, min(size, dict.MaxValueLen))
 	if opts&^C.SHDICT_FRONT != 0 {
 		return badOpts("shdict_pop", opts)
 	}
@@ -221,16 +237,17 @@ func goPop(h C.shdict_handle, key *C.const_char, keyLen C.size_t, opts C.uint32_
 	if err != nil {
 		return failure(err)
 	}
-	deliver(&it, false, b, item)
+	deliver(it, b, item)
 	return C.SHDICT_OK
 }
 
 //export goLLen
 func goLLen(h C.shdict_handle, key *C.const_char, keyLen C.size_t, length *C.int64_t) C.int {
-	d, k, rc := target(h, key, keyLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, key, keyLen)
+	if d == nil {
+		return badTarget(h, keyLen)
 	}
+	k := stringAt(key, keyLen)
 	n, err := d.LLen(k)
 	return counted(n, err, length)
 }

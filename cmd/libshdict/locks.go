@@ -18,12 +18,11 @@ type heldLocks struct {
 
 // lockTarget is target for a call on a named lock.
 func lockTarget(h C.shdict_handle, name *C.const_char, n C.size_t) (*attachment, string, C.int) {
-	_, view, rc := target(h, name, n)
 	a := attachmentOf(h)
-	if a == nil {
-		rc = C.SHDICT_CLOSED
+	if a == nil || target(h, name, n) == nil {
+		return nil, "", badTarget(h, n)
 	}
-	return a, view, rc
+	return a, stringAt(name, n), C.SHDICT_OK
 }
 
 //export goTryLock

@@ -16,10 +16,11 @@ func goFlushAll(h C.shdict_handle) C.int {
 
 //export goDeletePrefix
 func goDeletePrefix(h C.shdict_handle, prefix *C.const_char, prefixLen C.size_t, deleted *C.int64_t) C.int {
-	d, p, rc := target(h, prefix, prefixLen)
-	if rc != C.SHDICT_OK {
-		return rc
+	d := target(h, prefix, prefixLen)
+	if d == nil {
+		return badTarget(h, prefixLen)
 	}
+	p := stringAt(prefix, prefixLen)
 	n, err := d.DeletePrefix(p)
 	return counted(n, err, deleted)
 }

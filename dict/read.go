@@ -40,6 +40,26 @@ func (d *Dict) GetInto(key string, buf []byte) (Item, error) {
 	}
 }
 
+// Peek is GetInto for the start of a value, such as a header: it cuts a string to the
+// capacity of buf, and returns its whole length as size. So it never allocates, and its
+// time does not grow with the value. ctx bounds its wait for another process.
+func (d *Dict) Peek(ctx context.Context, key string, buf []byte) (it Item, size int, err error) {
+	route := d.handle().Router()
+	hash := route.Hash(key)
+	r, ok := route.Shard(hash).TryPeek(key, hash, buf)
+	if err = r.Err(); !ok {
+		r, err = d.handle().Peek(ctx, key, buf)
+	}
+	if err != nil {
+		return Item{}, 0, err
+	}
+	if r.Kind == shard.KindString {
+		size = int(r.Bits)
+		r.Bits = uint64(min(size, cap(buf)))
+	}
+	return item(r, buf, borrowed), size, nil
+}
+
 // GetMany sets items[i] to the value of keys[i]: of KindNil if that is missing or expired,
 // and of KindList for a list. Strings are appended to buf, which is returned for reuse; it
 // allocates only if that is too small. Each key is read atomically, but the batch is not.

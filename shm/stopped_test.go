@@ -98,6 +98,7 @@ func TestAContextEndsEveryWaitForAStoppedHolder(t *testing.T) {
 	}
 	for what, call := range map[string]func(context.Context) error{
 		"Wait":      func(ctx context.Context) error { return errOf(z.Wait(ctx, "k", dict.Value{})) },
+		"Peek":      func(ctx context.Context) error { _, _, err := z.Peek(ctx, "k", nil); return err },
 		"BLPop":     func(ctx context.Context) error { return errOf(z.BLPop(ctx, "k")) },
 		"GetOrLoad": func(ctx context.Context) error { return errOf(z.GetOrLoad(ctx, "k", nil)) },
 	} {

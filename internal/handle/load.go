@@ -3,6 +3,7 @@ package handle
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/shard"
@@ -26,10 +27,28 @@ type Load struct {
 
 // Get is shard.Get for a call that keeps to ctx.
 func (h *Handle) Get(ctx context.Context, key string, buf *[]byte) (shard.Reading, error) {
+	return h.readUntil(ctx, key, buf, false)
+}
+
+// Peek is shard.Peek for a call that keeps to ctx.
+func (h *Handle) Peek(ctx context.Context, key string, buf []byte) (shard.Reading, error) {
+	return h.readUntil(ctx, key, &buf, true)
+}
+
+// boundedShards has room for the results of Shard.Until, which would escape to the heap.
+var boundedShards = sync.Pool{New: func() any { return new(shard.Shard) }}
+
+func (h *Handle) readUntil(ctx context.Context, key string, buf *[]byte, peeks bool) (r shard.Reading, err error) {
 	for {
 		s, hash := h.Route(key)
-		bounded := s.Until(ctx.Done())
-		if r, err := bounded.Get(key, hash, buf); !shard.IsStale(err) || !h.moveOn(ctx, s, &err) {
+		bounded := boundedShards.Get().(*shard.Shard)
+		if *bounded = s.Until(ctx.Done()); peeks {
+			r, err = bounded.Peek(key, hash, *buf)
+		} else {
+			r, err = bounded.Get(key, hash, buf)
+		}
+		*bounded = shard.Shard{} // or the pool would keep a closed dictionary's memory
+		if boundedShards.Put(bounded); !shard.IsStale(err) || !h.moveOn(ctx, s, &err) {
 			return r, interrupted(ctx, err)
 		}
 	}

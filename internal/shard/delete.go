@@ -60,7 +60,7 @@ func (s *Shard) Take(key string, hash uint64, buf *[]byte) (Reading, error) {
 			g.wrote()
 			g.remove(at)
 		}
-		if err = g.leave(r.err()); err != nil || !r.exceeds(*buf) {
+		if err = g.leave(r.Err()); err != nil || !r.exceeds(*buf) {
 			return r, err
 		}
 		*buf = r.larger(tries)

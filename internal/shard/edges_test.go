@@ -176,7 +176,12 @@ func TestAllocations(t *testing.T) {
 			want float64
 			fn   func()
 		}{
-			"GetInto":     {0, func() { _, _ = z.GetInto("small", buf); _, _ = z.GetInto("large", buf); _, _ = z.GetInto("no", buf) }},
+			"GetInto": {0, func() { _, _ = z.GetInto("small", buf); _, _ = z.GetInto("large", buf); _, _ = z.GetInto("no", buf) }},
+			"Peek": {0, func() {
+				var b [16]byte
+				_, _, _ = z.Peek(t.Context(), "small", b[:])
+				_, _, _ = z.Peek(t.Context(), "large", b[:])
+			}},
 			"GetMany":     {0, func() { var items [3]dict.Item; _, _ = z.GetMany([]string{"small", "no", "medium"}, items[:], buf[:0]) }},
 			"Get":         {1, func() { _, _ = z.Get("small") }},
 			"Get, medium": {1, func() { _, _ = z.Get("medium") }},

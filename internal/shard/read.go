@@ -19,11 +19,25 @@ type Reading struct {
 // exceeds reports whether r is a string that did not fit buf.
 func (r Reading) exceeds(buf []byte) bool { return r.Kind == KindString && r.Bits > uint64(cap(buf)) }
 
+// readFlags tell the general path how a read differs from Get.
+type readFlags uint8
+
+const (
+	expiredToo readFlags = 1 << iota
+	cutToFit             // a string's start will do
+)
+
+// needsMore reports whether the read has to be made again with a larger buffer.
+func (how readFlags) needsMore(r Reading, buf []byte) bool {
+	return how&cutToFit == 0 && r.exceeds(buf)
+}
+
 // larger returns a buffer that r fits. From the second try on it is generous, so that
 // a growing value cannot outrun its reader.
 func (r Reading) larger(tries int) []byte { return region.Alloc(int(r.Bits << min(tries, 1))) }
 
-func (r Reading) err() error {
+// Err returns the error of a read that has found no value, or a list.
+func (r Reading) Err() error {
 	switch r.Kind {
 	case KindNil:
 		return errs.ErrNotFound
@@ -74,7 +88,7 @@ func (s *Shard) Get(key string, hash uint64, buf *[]byte) (Reading, error) {
 		}
 	}
 	region.Unpin()
-	return s.read(whileFrozen, key, hash, buf, false)
+	return s.read(whileFrozen, key, hash, buf, 0)
 }
 
 // getLocked is the fast path of a read in mode Exact.
@@ -95,25 +109,53 @@ func (s *Shard) getLocked(key string, hash uint64, buf *[]byte) (Reading, error)
 			return r, s.fastLeave()
 		}
 	}
-	return s.readAfter(f, now, usual, key, hash, buf, false)
+	return s.readAfter(f, now, usual, key, hash, buf, 0)
 }
 
 // GetStale is Get, but also returns an expired entry.
 func (s *Shard) GetStale(key string, hash uint64, buf *[]byte) (Reading, error) {
-	return s.read(s.reading(usual&^sweeps), key, hash, buf, true)
+	return s.read(s.reading(usual&^sweeps), key, hash, buf, expiredToo)
 }
 
-func (s *Shard) read(a access, key string, hash uint64, buf *[]byte, expiredToo bool) (Reading, error) {
-	return s.readAfter(found{at: unsure}, 0, a, key, hash, buf, expiredToo)
+// Peek is Get, but puts only as much of a string in buf as fits.
+func (s *Shard) Peek(key string, hash uint64, buf []byte) (Reading, error) {
+	return s.read(s.reading(usual), key, hash, &buf, cutToFit)
+}
+
+// TryPeek is Peek without the lock, and leaves the error to Reading.Err. It never waits, and
+// has done nothing if it reports false. Like Get, it begins with one try at a single chunk.
+func (s *Shard) TryPeek(key string, hash uint64, buf []byte) (Reading, bool) {
+	if s.mode == Exact {
+		return Reading{}, false
+	}
+	if p := region.Pin(); s.Usable() {
+		seq := s.ctl.beginRead()
+		if at, m := s.search(Short(hash), key); at > unsure && m&kindField == plainString {
+			if e := region.Unchecked[plainEntry](s.r, at); e.expiry == s.forever() || e.expiry >= s.readClock() {
+				s.markSeen(at)
+				flags := e.flags
+				if copy(buf[:cap(buf)], e.value(m)); s.ctl.validate(seq) {
+					s.countAndUnpin(p, readcount.Hit)
+					return Reading{Bits: uint64(m.valLen()), Flags: flags, Kind: KindString}, true
+				}
+			}
+		}
+	}
+	region.Unpin()
+	return s.readUnlocked(key, hash, buf, cutToFit)
+}
+
+func (s *Shard) read(a access, key string, hash uint64, buf *[]byte, how readFlags) (Reading, error) {
+	return s.readAfter(found{at: unsure}, 0, a, key, hash, buf, how)
 }
 
 // readAfter is the general path of a read. f and now are the results of tryEnter.
-func (s *Shard) readAfter(f found, now expiry, a access, key string, hash uint64, buf *[]byte, expiredToo bool) (r Reading, err error) {
+func (s *Shard) readAfter(f found, now expiry, a access, key string, hash uint64, buf *[]byte, how readFlags) (r Reading, err error) {
 	for tries := 0; ; tries++ {
 		done := false
 		if s.mode != Exact {
-			r, done = s.readUnlocked(key, hash, *buf, expiredToo)
-			err = r.err()
+			r, done = s.readUnlocked(key, hash, *buf, how)
+			err = r.Err()
 		}
 		if !done {
 			g := guard{Shard: s, hash: hash}
@@ -121,9 +163,9 @@ func (s *Shard) readAfter(f found, now expiry, a access, key string, hash uint64
 			if failure != nil {
 				return Reading{}, failure
 			}
-			r, err = g.readAndLeave(at, *buf, expiredToo)
+			r, err = g.readAndLeave(at, *buf, how)
 		}
-		if err != nil || !r.exceeds(*buf) {
+		if err != nil || !how.needsMore(r, *buf) {
 			return r, err
 		}
 		*buf, a, f.at = r.larger(tries), a&^sweeps, unsure
@@ -138,10 +180,10 @@ func (s *Shard) reading(a access) access {
 	return a
 }
 
-func (g *guard) readAndLeave(at ref, buf []byte, expiredToo bool) (r Reading, _ error) {
+func (g *guard) readAndLeave(at ref, buf []byte, how readFlags) (r Reading, _ error) {
 	if at != 0 {
 		e := g.entry(at)
-		if expired := g.expired(e.expiry); expiredToo || !expired {
+		if expired := g.expired(e.expiry); how&expiredToo != 0 || !expired {
 			r = g.mustFetch(at, buf)
 			r.Flags, r.Expired = e.flags, expired
 			g.markSeen(at)
@@ -152,25 +194,25 @@ func (g *guard) readAndLeave(at ref, buf []byte, expiredToo bool) (r Reading, _ 
 		g.ctl.Misses++
 	case r.Kind != KindString:
 		g.ctl.Hits++
-	case !r.exceeds(buf):
+	case !how.needsMore(r, buf):
 		g.ctl.Hits++
-		g.spendCopying(r.Bits)
+		g.spendCopying(min(r.Bits, uint64(cap(buf))))
 	}
-	return r, g.leave(r.err())
+	return r, g.leave(r.Err())
 }
 
-// fetch reads the value of a record, unless it is a string that does not fit buf. It
-// needs no lock to be safe.
+// fetch reads the value of a record, and of a string as much as fits buf. It needs no
+// lock to be safe.
 func (s *Shard) fetch(at ref, buf []byte) (r Reading, ok bool) {
 	var p payload
 	if !s.openValue(&p, at) {
 		return r, false
 	}
 	switch r.Kind, r.Bits = p.meta.kind(), uint64(p.valLen); {
-	case r.Kind == KindList || r.exceeds(buf):
+	case r.Kind == KindList:
 		return r, true
 	case r.Kind == KindString:
-		return r, s.readPayload(&p, buf[:r.Bits])
+		return r, s.readPayload(&p, buf[:min(r.Bits, uint64(cap(buf)))])
 	case r.Kind == KindNumber && r.Bits == 8, r.Kind == KindBool && r.Bits == 1:
 		var bits [8]byte
 		ok = s.readPayload(&p, bits[:r.Bits])
@@ -199,7 +241,7 @@ const (
 // written, freed or moved, and counts only if validate then shows that no writer came
 // by. After a few tries it gives up, and its caller queues for the lock like any
 // writer: so writers cannot starve it, and a dead one is noticed.
-func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, expiredToo bool) (r Reading, done bool) {
+func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, how readFlags) (r Reading, done bool) {
 	if CheckKey(key) != nil {
 		return r, false
 	}
@@ -215,7 +257,7 @@ func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, expiredToo boo
 		r = Reading{}
 		if e := region.Peek[entry](s.r, at); e != nil {
 			t := e.expiry
-			if expired := t != s.forever() && t < s.readClock(); expiredToo || !expired {
+			if expired := t != s.forever() && t < s.readClock(); how&expiredToo != 0 || !expired {
 				r, ok = s.fetch(at, buf)
 				r.Flags, r.Expired = e.flags, expired
 			}
@@ -233,11 +275,11 @@ func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, expiredToo boo
 			s.countAndUnpin(p, readcount.Miss)
 			return r, true
 		}
-		if s.markSeen(at); r.exceeds(buf) {
+		if s.markSeen(at); how.needsMore(r, buf) {
 			region.Unpin()
 			return r, true
 		}
-		if s.countAndUnpin(p, readcount.Hit); r.Kind == KindString && r.Bits > longCopy {
+		if s.countAndUnpin(p, readcount.Hit); r.Kind == KindString && min(r.Bits, uint64(cap(buf))) > longCopy {
 			region.AllowPreempt()
 		}
 		return r, true

@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -17,7 +18,7 @@ import (
 func TestALocalHitAllocatesNothing(t *testing.T) {
 	for _, stale := range []time.Duration{0, time.Hour} {
 		c := newCache(t, newDict(t), cache.Options[dog]{TTL: time.Hour, Stale: stale, Local: math.MaxInt})
-		for _, jim := range []dog{{"Jim", 8}} {
+		for _, jim := range []dog{{"Jim", 8}, {strings.Repeat("Jim", 30_000), 8}} {
 			must(t, c.Set("Jim", jim))
 			load := returning(dog{})
 			if n := testing.AllocsPerRun(100, func() {

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -34,6 +36,11 @@ func TestMain(m *testing.M) {
 			switch words[0] {
 			case "get":
 				v, err = c.Get("Jim")
+			case "churn":
+				fmt.Println("churning")
+				for long := strings.Repeat("8", 100_000); err == nil; {
+					err = c.Set("Jim", long)
+				}
 			case "load":
 				v, err = c.Load(context.Background(), "Jim", func(ctx context.Context) (string, time.Duration, error) {
 					fmt.Println("loading")
@@ -142,6 +149,23 @@ func TestAKilledRefresherIsReplaced(t *testing.T) {
 	testenv.Eventually(t, "the refresh is taken over, with no further Load", func() bool {
 		got, _ := h.c.Get("Jim")
 		return got == "new"
+	})
+}
+
+func TestLoadKeepsToItsContextWhileAWriterIsStopped(t *testing.T) {
+	h := newHost(t)
+	writer := h.child()
+	writer.Ask("churn", "churning")
+	load := func() error {
+		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+		defer cancel()
+		_, err := h.c.Load(ctx, "Jim", returning("mine"))
+		return err
+	}
+	testenv.Eventually(t, "the writer is stopped in the middle of a write", func() bool {
+		writer.Signal(syscall.SIGSTOP)
+		defer writer.Signal(syscall.SIGCONT)
+		return errors.Is(load(), context.DeadlineExceeded) && errors.Is(load(), context.DeadlineExceeded)
 	})
 }
 

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -58,19 +59,28 @@ func parse(raw dict.Value) record {
 
 func (r record) payload() []byte { return r.raw.Bytes()[headerLen:] }
 
-// read returns what a key has, without waiting for a load.
-func (c *Cache[V]) read(_ context.Context, zoneKey string) (record, error) {
-	it, err := c.d.GetInto(zoneKey, nil)
+// read returns what a key has. It keeps to ctx, and does not wait for a load.
+func (c *Cache[V]) read(ctx context.Context, zoneKey string) (record, error) {
+	var small [512]byte
+	it, size, err := c.d.Peek(ctx, zoneKey, small[:])
+	if it.Kind() == dict.KindString && size <= len(small) {
+		return parse(dict.Bytes(bytes.Clone(small[:size]))), nil
+	}
+	for room := size; err == nil; room = 2 * size { // generous, so that a growing value cannot outrun it
+		var whole dict.Item
+		if whole, size, err = c.d.Peek(ctx, zoneKey, make([]byte, room)); err == nil && size <= room {
+			return parse(whole.Value), nil
+		}
+	}
 	if errors.Is(err, dict.ErrNotFound) {
 		err = nil
 	}
-	return parse(it.Value), err
+	return record{}, err
 }
 
 // holds reports whether a key still has the write of an id.
-func (c *Cache[V]) holds(_ context.Context, zoneKey string, id uint64) bool {
-	var buf [256]byte
-	it, err := c.d.GetInto(zoneKey, buf[:])
-	b := it.Bytes()
-	return err == nil && len(b) >= headerLen && binary.LittleEndian.Uint64(b[8:]) == id
+func (c *Cache[V]) holds(ctx context.Context, zoneKey string, id uint64) bool {
+	var start [16]byte
+	_, size, _ := c.d.Peek(ctx, zoneKey, start[:])
+	return size >= headerLen && binary.LittleEndian.Uint64(start[8:]) == id
 }

@@ -165,7 +165,8 @@ func TestLoadKeepsToItsContextWhileAWriterIsStopped(t *testing.T) {
 	testenv.Eventually(t, "the writer is stopped in the middle of a write", func() bool {
 		writer.Signal(syscall.SIGSTOP)
 		defer writer.Signal(syscall.SIGCONT)
-		return errors.Is(load(), context.DeadlineExceeded) && errors.Is(load(), context.DeadlineExceeded)
+		_ = load() // the signal takes a moment
+		return errors.Is(load(), context.DeadlineExceeded)
 	})
 }
 

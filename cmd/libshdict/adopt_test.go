@@ -216,6 +216,7 @@ func TestWhatTheMasterRanIsCompiledInTheWorkers(t *testing.T) {
 func TestLoopsAreCompiledAsOnANativeDict(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, twoDicts, `
+		require("shdict")
 		package.loaded.events = {}
 		jit.opt.start("hotloop=10")
 		jit.attach(function(what, trace)

@@ -7,8 +7,6 @@ local helper, lifetime, native, nginx = parts.helper, parts.lifetime, parts.nati
 local options, system, zones = parts.options, parts.system, parts.zones
 local fail = options.fail
 
-jit.off(true, true) -- it runs once, and would only fill a log of traces
-
 local SETTINGS = { "shards", "lru", "mode", "timeout" }
 local OPTIONS = { "only", "except", "persist", "dir", "user", unpack(SETTINGS) }
 
@@ -177,7 +175,7 @@ local function prepare(specs)
     return outcomes
 end
 
-return function(given)
+local function adopt(given)
     if not nginx then fail("adopt works only in nginx; elsewhere, use attach") end
     pcall(require, "resty.core.shdict") -- an old Lua module has capacity() only with it
     local o, by_name = parse(given)
@@ -189,11 +187,7 @@ return function(given)
     end
 
     local specs, outcomes = plan(o, by_name, names), {}
-    if not nginx.is_worker() then
-        local ok, result = pcall(prepare, specs)
-        helper.stop()
-        outcomes = ok and result or error(result, 0)
-    end
+    if not nginx.is_worker() then outcomes = prepare(specs) end
     local methods = getmetatable(ngx.shared[names[1]])
     for _, spec in ipairs(specs) do
         native.convert(ngx.shared[spec.name], zones.of(spec))
@@ -202,4 +196,16 @@ return function(given)
         if native.is(d) then native.join_methods(methods) end
     end
     return outcomes
+end
+
+-- The compiler is off meanwhile. All of this runs once, and its failures to compile
+-- would show in the log of a library that checks its own traces.
+return function(given)
+    local compiling = jit.status()
+    jit.off()
+    local ok, result = pcall(adopt, given)
+    helper.stop()
+    if compiling then jit.on() end
+    if not ok then error(result, 0) end
+    return result
 end

@@ -57,7 +57,6 @@ function native.convert(d, zone)
     d[1] = zone
     setmetatable(d, dict)
 end
-jit.off(native.convert)
 
 local joined = false
 
@@ -79,6 +78,5 @@ function native.join_methods(methods)
         end
     end
 end
-jit.off(native.join_methods)
 
 return native

@@ -88,7 +88,6 @@ local function core_setting(directive)
         command = command + 1
     end
 end
-jit.off(core_setting)
 
 -- Returns the user that workers change to: false if they stay as the master is,
 -- and nil if that cannot be told.

@@ -5,8 +5,6 @@ local parts = ...
 
 local system = parts.system
 
-jit.off(true, true) -- it runs once, and would only fill a log of traces
-
 local function c_string(s)
     return type(s) == "string" and s ~= "" and not s:find("\0", 1, true) and s or nil
 end

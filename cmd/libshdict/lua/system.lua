@@ -3,7 +3,7 @@
 
 local ffi = require("ffi")
 
-jit.off(true, true) -- it runs once, and would only fill a log of traces
+jit.off(true, true) -- as in wire.lua
 
 -- A module can be loaded twice; a struct cannot be declared twice.
 if not pcall(ffi.typeof, "shdict_lua_pollfd") then

@@ -99,7 +99,7 @@ func crowdSection(b *bench) {
 			t.add(row...)
 		}
 	}
-	b.say("Eight processes on %d cores make %s to %s of the calls that two make.", len(cores()), percent(slices.Min(kept)), percent(slices.Max(kept)))
+	b.say("Eight processes on %d cores make %s of the calls that two make.", len(cores()), between(kept, percent))
 	b.note("Millions of calls a second on 1,000 keys, all processes together:\n\n%s", t)
 
 	pair, j := field[1].agents[:2], job{Task: "swarm", Zone: field[1].zone, Keys: b.scale(10_000), Span: 5 * b.span}

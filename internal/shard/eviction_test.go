@@ -1,14 +1,17 @@
 package shard_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
@@ -291,5 +294,23 @@ func TestRowsByWarmthComeInTheOrderOfEviction(t *testing.T) {
 				t.Errorf("%+v: the first %d were evicted, but also later ones; the last is %s", c, kept, last)
 			}
 		}
+	}
+}
+
+func TestAWaitForAReservationKeepsToTimeOutAndContext(t *testing.T) {
+	z := newZone(t, dict.Config{Size: 1 << 20})
+	z.fill("f", 100)
+	z.shards[0].Reserve(1)
+	ctx, cancel := context.WithCancel(t.Context())
+	if _, err := z.GetOrLoad(ctx, "k", func(context.Context) (dict.Value, error) {
+		cancel()
+		return dict.String(text(0, 200<<10)), nil
+	}); !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
+	}
+	z.shards[0].Env().Timeout = time.Millisecond
+	busy, ok := errors.AsType[*dict.BusyError](z.SafeSet("k", dict.Number(1)))
+	if pages, _ := z.shards[0].Reservation(); !ok || busy.PID != os.Getpid() || pages != 1 {
+		t.Errorf("got %v, and %d pages are reserved", busy, pages)
 	}
 }

@@ -2,6 +2,7 @@ package shard
 
 import (
 	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/lock"
 	"github.com/shdict/shdict/slab"
 )
 
@@ -104,7 +105,8 @@ func Plan(size int64, mode Mode) Layout {
 // covers it. The lock guards it.
 type control struct {
 	lock uint32
-	_    uint32
+	// reserver is the handle that made the reservation, for reports.
+	reserver lock.ID
 	// seq is a seqlock's counter: odd while the lock's holder may be changing the shard.
 	seq uint64
 	Counters

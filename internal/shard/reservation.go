@@ -3,6 +3,9 @@ package shard
 import (
 	"cmp"
 	"time"
+
+	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/region"
 )
 
 // reservation keeps the pages that a write has freed so far for that write, while it
@@ -31,9 +34,9 @@ const (
 // reservedByOthers returns the pages that another write has reserved.
 func (g *guard) reservedByOthers(ws *writeState) int {
 	r := &g.ctl.reservation
-	// Counting the waits keeps to the handle's time-out, and works if the clock stands still.
+	// Counting the waits ends them even if the zone's clock stands still.
 	if r.pages != 0 && (r.until+graceMillis < g.now() || r.until > g.now()+renewalMillis+graceMillis ||
-		*r == ws.awaited && time.Duration(ws.waits)*reservationPoll > cmp.Or(g.env.Timeout, graceMillis*time.Millisecond)) {
+		*r == ws.awaited && time.Duration(ws.waits)*reservationPoll > graceMillis*time.Millisecond) {
 		r.pages = 0
 	}
 	if r.ticket == ws.ticket {
@@ -52,8 +55,23 @@ func (g *guard) awaitReservation(w *Write, ws *writeState) error {
 	if ws.waits++; r != ws.awaited {
 		ws.awaited, ws.waits = r, 0
 	}
-	ws.waiting = true
+	ws.waitingFor = max(g.ctl.reserver, 1)
 	return errAgain
+}
+
+// sleepOnReservation follows awaitReservation, once the lock is released. It returns
+// errAgain, or a BusyError.
+func (s *Shard) sleepOnReservation(ws *writeState) error {
+	owner, now := ws.waitingFor, region.Nanotime()
+	ws.waitingFor, ws.waitingSince = 0, cmp.Or(ws.waitingSince, now)
+	if waited := time.Duration(now - ws.waitingSince); s.env.Timeout == 0 || waited < s.env.Timeout {
+		select {
+		case <-time.After(reservationPoll):
+			return errAgain
+		case <-s.done:
+		}
+	}
+	return &errs.BusyError{PID: s.env.PID(owner), Held: time.Duration(now - ws.waitingSince)}
 }
 
 // reserve reserves pages, unless another write has. Holes that add up to no page yet
@@ -66,6 +84,7 @@ func (g *guard) reserve(w *Write, ws *writeState, pages int) {
 	if ws.ticket == 0 || r.ticket != ws.ticket {
 		ws.ticket = (r.ticket + 1) | 1
 	}
+	g.ctl.reserver = g.env.Self
 	*r = reservation{pages: uint32(max(pages, 1)), ticket: ws.ticket, until: g.now() + renewalMillis}
 }
 

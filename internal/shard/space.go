@@ -4,10 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"time"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/lock"
 	"github.com/shdict/shdict/slab"
 )
 
@@ -16,11 +16,12 @@ type writeState struct {
 	passed  int64 // entries that eviction has passed over
 	chances int64 // second chances among those
 
-	ticket  uint32      // of its own reservation
-	awaited reservation // another's, when it last had to wait for one
-	waits   int32       // how often that has not changed
-	waiting bool
-	yielded bool // it has run out of budget before
+	ticket       uint32      // of its own reservation
+	awaited      reservation // another's, when it last had to wait for one
+	waits        int32       // how often that has not changed
+	waitingFor   lock.ID     // unless 0, it is to sleep now, for this handle's reservation
+	waitingSince int64
+	yielded      bool // it has run out of budget before
 
 	tooLarge bool // for an empty shard
 	// usage is that of the list that the write replaces. It is measured only if the
@@ -208,9 +209,8 @@ func (g *guard) finish(ws *writeState, err error) error {
 	}
 	err = g.leave(err)
 	switch {
-	case ws.waiting:
-		ws.waiting = false
-		time.Sleep(reservationPoll)
+	case ws.waitingFor != 0 && again(err):
+		return g.sleepOnReservation(ws)
 	case ws.tooLarge && errors.Is(err, errs.ErrNoMemory):
 		return g.tooLarge()
 	}

@@ -39,7 +39,32 @@ func (u user) importIt(module, words string) {
 	u.Helper()
 	u.write(module+"/main.go", blocks(u.T, "go")[0])
 	u.sh(u.path(module), "go mod init example.com/"+module+"\n"+u.block(words))
-	u.want(u.path(module), "go run .", "8 <nil>\n")
+	u.runTwice(module)
+}
+
+// runTwice runs the README's program, which finds its value the second time.
+func (u user) runTwice(module string) {
+	u.Helper()
+	dir := u.path(module)
+	u.want(dir, "go run .", "asking the database\n{Jim 8} <nil>\n")
+	u.want(dir, "go run .", "{Jim 8} <nil>\n")
+	u.sh(dir, `rm "$SHDICT_DIR/shdict.app"`)
+}
+
+// importContrib builds a program that imports every module under contrib, after the
+// README's way of depending on one that holds the words.
+func (u user) importContrib(module, words string) {
+	u.Helper()
+	modules, err := filepath.Glob(u.path("shdict/contrib/*/go.mod"))
+	if must(u.T, err); len(modules) < 3 {
+		u.Fatalf("found only %q", modules)
+	}
+	script := u.block(words)
+	for _, file := range modules {
+		name := filepath.Base(filepath.Dir(file))
+		u.write(module+"/"+name+".go", "package main\n\nimport _ \"github.com/shdict/shdict/contrib/"+name+"\"\n")
+		u.sh(u.path(module), strings.ReplaceAll(script, "nearcache", name)+"go build -o /dev/null .")
+	}
 }
 
 func TestFollowTheReadme(t *testing.T) {
@@ -53,6 +78,7 @@ func TestFollowTheReadme(t *testing.T) {
 		printed := u.serve(clone, strings.Replace(u.block("make run"), "make test", "make --dry-run test", 1))
 		u.mainJob()
 		u.importIt("replaced", "-replace")
+		u.importContrib("replaced", "-replace")
 		u.importIt("workspace", "go work")
 
 		hints := 0
@@ -74,7 +100,8 @@ func TestFollowTheReadme(t *testing.T) {
 		u.write("fetched/shdict.conf", read(t, clone, "examples", "shdict.conf"))
 		u.serve(u.path("fetched"), `"$GOBIN/shdict-master" -c shdict.conf`)
 		u.mainJob()
-		u.want(u.path("fetched"), "go run .", "8 <nil>\n")
+		u.runTwice("fetched")
+		u.importContrib("fetched", "contrib/nearcache@")
 		u.want(u.home, "bin/shdict get dogs Jim", "8")
 	})
 

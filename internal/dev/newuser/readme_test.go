@@ -33,15 +33,17 @@ func read(t *testing.T, path ...string) string {
 }
 
 // blocks returns the README's code in one language.
-func blocks(t *testing.T, language string) []string {
+func blocks(t *testing.T, language string) []string { return blocksOf(t, "README.md", language) }
+
+func blocksOf(t *testing.T, page, language string) []string {
 	var code []string
-	for _, m := range fenced.FindAllStringSubmatch(read(t, testenv.Root(t), "README.md"), -1) {
+	for _, m := range fenced.FindAllStringSubmatch(read(t, testenv.Root(t), page), -1) {
 		if m[1] == language {
 			code = append(code, m[2])
 		}
 	}
 	if len(code) == 0 {
-		t.Fatalf("the README has no %s block", language)
+		t.Fatalf("%s has no %s block", page, language)
 	}
 	return code
 }
@@ -55,6 +57,19 @@ func TestTheReadmesGoCodeCompiles(t *testing.T) {
 		if out, err := cmd.CombinedOutput(); err != nil {
 			t.Errorf("%v\n%s", err, out)
 		}
+	}
+}
+
+func TestTheGuidesCodeWorks(t *testing.T) {
+	dir := t.TempDir()
+	page, user := filepath.Join(dir, "page_test.go"), filepath.Join(dir, "guide_test.go")
+	must(t, os.WriteFile(page, []byte(strings.Join(blocksOf(t, "docs/guide.md", "go"), "\n")), 0o644))
+	must(t, os.WriteFile(user, []byte(read(t, "testdata", "guide_test.go")), 0o644))
+	cmd := exec.Command("go", "test", "-count=1", page, user)
+	cmd.Dir = filepath.Join(testenv.Root(t), "contrib", "nearcache") // the module that has all its imports
+	cmd.Env = append(os.Environ(), "SHDICT_DIR="+testenv.ZoneDir(t))
+	if out, err := cmd.CombinedOutput(); err != nil {
+		t.Errorf("%v\n%s", err, out)
 	}
 }
 

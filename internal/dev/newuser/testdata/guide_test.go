@@ -1,0 +1,66 @@
+package guide
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/shm"
+)
+
+// This is compiled together with the code of docs/guide.md, and uses it on a real zone.
+func TestTheGuidesFunctionsWork(t *testing.T) {
+	must := func(err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	z, err := openZone()
+	must(err)
+	defer z.Close()
+
+	users, err := newUsers(z.Dict)
+	must(err)
+	queries := 0
+	for range 2 {
+		u, err := getUser(t.Context(), users, "7", func(context.Context, string) (User, error) { queries++; return User{Name: "Jim"}, nil })
+		if must(err); u.Name != "Jim" || queries != 1 {
+			t.Errorf("got %+v after %d queries", u, queries)
+		}
+	}
+
+	handler, err := limited(z.Dict, http.NotFoundHandler())
+	must(err)
+	codes := map[int]int{}
+	for range 200 {
+		w := httptest.NewRecorder()
+		handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
+		codes[w.Code]++
+	}
+	if codes[http.StatusNotFound] < 20 || codes[http.StatusTooManyRequests] < 100 {
+		t.Errorf("the limiter answered %v", codes)
+	}
+
+	token, err := logIn(z.Dict, "jim")
+	must(errors.Join(err, rename(z.Dict, token, "james")))
+	if left, _ := z.TTL("session:" + token); left <= 0 {
+		t.Error("the session has lost its TTL")
+	}
+	if user, err := whose(z.Dict, token); user != "james" {
+		t.Errorf("got %q, %v", user, err)
+	}
+
+	ctx, stop := context.WithCancel(t.Context())
+	must(enqueue(z.Dict, "job"))
+	if err := consume(ctx, z.Dict, func(string) { stop() }); !errors.Is(err, context.Canceled) {
+		t.Errorf("the consumer ended with %v", err)
+	}
+
+	if err := lead(t.Context(), z.Dict, func(held context.Context) { must(shm.Remove("app")); <-held.Done() }); !errors.Is(err, dict.ErrRemoved) {
+		t.Errorf("the leader ended with %v", err)
+	}
+}

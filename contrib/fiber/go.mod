@@ -4,7 +4,7 @@ go 1.26.0
 
 require (
 	github.com/gofiber/fiber/v3 v3.7.0
-	github.com/shdict/shdict v0.0.0
+	github.com/shdict/shdict v0.0.0-00010101000000-000000000000
 	github.com/valyala/fasthttp v1.78.0
 )
 

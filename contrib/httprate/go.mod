@@ -4,7 +4,7 @@ go 1.26.0
 
 require (
 	github.com/go-chi/httprate v0.16.1
-	github.com/shdict/shdict v0.0.0
+	github.com/shdict/shdict v0.0.0-00010101000000-000000000000
 )
 
 require (

@@ -4,7 +4,7 @@ go 1.26.0
 
 require (
 	github.com/redis/rueidis v1.0.80
-	github.com/shdict/shdict v0.0.0
+	github.com/shdict/shdict v0.0.0-00010101000000-000000000000
 )
 
 require (

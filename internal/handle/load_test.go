@@ -14,6 +14,7 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/shm"
 )
 
 // loadAround loads "admin" into a key, and calls meanwhile in the middle.
@@ -210,5 +211,20 @@ func TestTheClaimsOfAClosedHandleAreReused(t *testing.T) {
 		}
 	}); b.value("k") != "admin" {
 		t.Error("the load was not stored")
+	}
+}
+
+// A load that found no place has only its set's count of writes, which starts anew.
+func TestALoadIsNotStoredInTheZoneThatReplacedItsOwn(t *testing.T) {
+	dir := shm.Dir(testenv.ZoneDir(t))
+	a, _ := twoHandlesIn(t, dir)
+	a.crowd(t)
+	a.loadAround(t, "k", dict.Value{}, func() {
+		must(t, shm.Remove("dogs", dir))
+		next, _ := twoHandlesIn(t, dir)
+		next.crowd(t)
+	})
+	if got := a.value("k"); got != "" {
+		t.Errorf("the new zone has %q", got)
 	}
 }

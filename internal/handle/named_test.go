@@ -18,14 +18,17 @@ import (
 )
 
 // twoHandles returns handles on one zone, which exclude each other as processes do.
-func twoHandles(t *testing.T, opts ...shm.Option) (a, b zone) {
-	dir := shm.Dir(testenv.ZoneDir(t))
+func twoHandles(t *testing.T) (a, b zone) {
+	return twoHandlesIn(t, shm.Dir(testenv.ZoneDir(t)))
+}
+
+func twoHandlesIn(t *testing.T, dir shm.Option) (a, b zone) {
 	open := func(z *shm.Zone, err error) zone {
 		must(t, err)
 		t.Cleanup(func() { z.Close() })
 		return zone{z.Dict, (*handle.Handle)(z.Dict)}
 	}
-	return open(shm.Create("dogs", 1<<20, append(opts, dir)...)), open(shm.Attach("dogs", dir))
+	return open(shm.Create("dogs", 1<<20, dir)), open(shm.Attach("dogs", dir))
 }
 
 // The waiter would also get the lock by polling, so count the wake-ups.
@@ -98,6 +101,9 @@ func TestOneListenerServesAllKeys(t *testing.T) {
 		}()
 	}
 	b.awaitWaiters(t, n)
+	if b.h.WakeUps() == 0 { // it would also notice at its next time-out
+		t.Error("the listener was not told of the other futex words")
+	}
 	var stacks strings.Builder
 	must(t, pprof.Lookup("goroutine").WriteTo(&stacks, 2))
 	if listeners := strings.Count(stacks.String(), "(*view).listen("); listeners != 1 {

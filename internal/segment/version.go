@@ -17,15 +17,15 @@ func (f *file) raiseVersion(cur, l Layout) error {
 		return nil
 	}
 	atomic.StoreUint32(&f.header.version, l.version())
-	var old int
+	old := false
 	f.survey(ids, func(at span, locked bool) {
 		if id := lock.ID(at.from - idBytes); locked && f.PID(id) == 0 && f.Alive(id) {
-			old++
+			old = true
 		}
 	})
-	if old > 0 {
-		return fmt.Errorf("%w: lru=s3fifo needs format %d, and %d handles of programs that know only format 1 are attached (upgrade or stop those first)",
-			errors.ErrUnsupported, l.version(), old)
+	if old {
+		return fmt.Errorf("%w: lru=s3fifo needs format %d, and a program that knows only format 1 is attached (upgrade or stop that first)",
+			errors.ErrUnsupported, l.version())
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/readcount"
@@ -210,5 +211,20 @@ func TestCompactionInvalidatesAListIterator(t *testing.T) {
 	b.must(g.leave(err))
 	if untouched == 0 || compacted != 0 {
 		t.Errorf("the iterator goes on at %d after a plain yield, and at %d after its elements were moved", untouched, compacted)
+	}
+}
+
+// A holder that only reads leaves the sequence counter as it is.
+func TestAStallIsTimedFromThePresentHold(t *testing.T) {
+	b := newBare(t, 8<<10, Exact)
+	for range 2 {
+		g := guard{Shard: b.Shard}
+		g.lock(readOnly)
+		_, first := b.noteStall()
+		*b.now += 5000
+		_, later := b.noteStall()
+		if b.must(g.leave(nil)); first != 0 || later != 5*time.Second {
+			t.Errorf("held for %v, and then for %v", first, later)
+		}
 	}
 }

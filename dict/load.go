@@ -19,8 +19,9 @@ import (
 // runs its load. A caller that has waited through two loads in vain runs its own at once.
 // If the value cannot be stored, it is returned along with the error.
 //
-// A zone tracks about a thousand loads at once. Past that a key may be loaded twice, or
-// its store cancelled by a write to another key.
+// A zone tracks about a thousand loads at once. Past that a key may be loaded once in each
+// process, and its store cancelled by a write to another key. So is a store after 511 calls
+// of DeletePrefix during its load, whatever their prefixes.
 func (d *Dict) GetOrLoad(ctx context.Context, key string, load func(context.Context) (Value, error), opts ...Option) (Item, error) {
 	if _, err := parse(opts, storeOptions, new(shard.Write)); err != nil {
 		return Item{}, err

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -266,5 +268,34 @@ func TestAutoShardsFollowsTheSize(t *testing.T) {
 		} else if size > 4<<20 {
 			s.set(z, "large", dict.Bytes(make([]byte, max(3<<20, size/20))))
 		}
+	}
+}
+
+// Reads go on during the copy, and change how warm an entry looks.
+func TestAShrinkCopiesEachEntryOnceWhileItIsRead(t *testing.T) {
+	const lists = 300
+	s := newSite(t)
+	z := s.create(2<<20, shm.LazyLRU())
+	for i := range lists * 50 {
+		sure(z.RPush(fmt.Sprint(i%lists), dict.String(strings.Repeat("x", 90))))
+	}
+	var (
+		stop atomic.Bool
+		wg   sync.WaitGroup
+	)
+	wg.Go(func() {
+		for !stop.Load() && sure(os.Stat(s.path())).Size() < 3<<20 { // until the new extent is there
+			runtime.Gosched()
+		}
+		for i := 0; !stop.Load(); i++ {
+			sure(z.LLen(fmt.Sprint(i % lists)))
+			nap(20 * time.Microsecond)
+		}
+	})
+	dropped := s.resize(1<<20, shm.LazyLRU())
+	stop.Store(true)
+	wg.Wait()
+	if kept := sure(z.Stats()).Entries; dropped == 0 || int(kept)+dropped != lists {
+		t.Errorf("%d lists were kept and %d dropped, of %d", kept, dropped, lists)
 	}
 }

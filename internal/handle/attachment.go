@@ -2,6 +2,7 @@ package handle
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 
 	"github.com/shdict/shdict/internal/region"
@@ -18,6 +19,8 @@ type attachment struct {
 
 	turns   turnTable
 	holders holderTable
+	// unlisted has the *Load, by hash, of each load here that found its set of claims full.
+	unlisted sync.Map
 	// handoffs has, by hash, the time until which Lock leaves a name to other processes.
 	handoffs [16]atomic.Int64
 }

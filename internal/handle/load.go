@@ -58,42 +58,62 @@ func (h *Handle) readUntil(ctx context.Context, key string, buf *[]byte, peeks b
 // caller is the one to load it. Then it returns a Load, whose End the caller must call.
 func (h *Handle) BeginLoad(ctx context.Context, key string, old shard.Value, buf *[]byte) (l *Load, r shard.Reading, err error) {
 	var (
-		awaited watch.Claim
+		awaited rival
 		ended   int
 	)
-	err = h.await(ctx, keyOf(key), func(v *view) (outcome, error) {
+	err = h.await(ctx, keyOf(key), func(v *view) (o outcome, err error) {
 		s, hash := v.route(ctx, key)
-		for {
-			var err error
+		for ctx.Err() == nil {
 			if r, err = s.Get(key, hash, buf); !errors.Is(err, errs.ErrNotFound) && (err != nil || !r.Equal(*buf, old)) {
 				return done, err
 			}
-			h.releaseDeadClaims(v.attachment, hash)
-			c, err := s.Claim(key, hash, old, ended < maxWaitedLoads)
-			switch {
+			mine := &Load{h: h, a: v.attachment, key: key, hash: hash, old: old}
+			other, err := mine.begin(&s, ended < maxWaitedLoads)
+			switch owner := other.claim.Owner(); {
 			case err == nil:
-				l = &Load{h, v.attachment, key, hash, old, c}
+				l = mine
 				return done, nil
 			case errors.Is(err, shard.ErrMismatch):
 			case !errors.Is(err, shard.ErrLoading):
 				return done, err
-			case awaited != c && awaited != watch.Claim{}:
-				awaited, ended = c, ended+1
-			case c.Owner() == v.Self:
-				awaited = c
+			case awaited != other && awaited != rival{}:
+				awaited, ended = other, ended+1
+			case other.unlisted != nil || owner == v.Self:
+				awaited = other
 				return outcome{}, nil
-			case v.Peers.Alive(c.Owner()):
-				awaited = c
-				return outcome{holder: &holder{uint64(c.Owner()), func() bool { return !v.Peers.Alive(c.Owner()) }}}, nil
+			case v.Peers.Alive(owner):
+				awaited = other
+				return outcome{holder: &holder{uint64(owner), func() bool { return !v.Peers.Alive(owner) }}}, nil
 			default:
-				h.release(v.attachment, hash, c)
-			}
-			if err := ctx.Err(); err != nil {
-				return done, err
+				h.release(v.attachment, hash, other.claim)
 			}
 		}
+		return done, ctx.Err()
 	})
 	return l, r, err
+}
+
+// rival is another caller's load of the same key: a claim, or an unlisted load.
+type rival struct {
+	claim    watch.Claim
+	unlisted *Load
+}
+
+// begin claims the key. With defers, it fails with shard.ErrLoading if there is a rival.
+func (l *Load) begin(s *shard.Shard, defers bool) (other rival, err error) {
+	if first, ok := l.a.unlisted.Load(l.hash); ok && defers {
+		return rival{unlisted: first.(*Load)}, shard.ErrLoading
+	}
+	l.h.releaseDeadClaims(l.a, l.hash)
+	if l.claim, err = s.Claim(l.key, l.hash, l.old, defers); err != nil {
+		return rival{claim: l.claim}, err
+	}
+	if !l.claim.Listed() {
+		if first, ok := l.a.unlisted.LoadOrStore(l.hash, l); ok && defers {
+			return rival{unlisted: first.(*Load)}, shard.ErrLoading
+		}
+	}
+	return other, nil
 }
 
 // releaseDeadClaims makes room in the set of a hash, if that is full.
@@ -140,4 +160,7 @@ func (l *Load) Store(ctx context.Context, v shard.Value, w *shard.Write) error {
 }
 
 // End lets the next caller load.
-func (l *Load) End() { l.h.release(l.a, l.hash, l.claim) }
+func (l *Load) End() {
+	l.a.unlisted.CompareAndDelete(l.hash, l)
+	l.h.release(l.a, l.hash, l.claim)
+}

@@ -71,7 +71,7 @@ func TestEveryWriteCancelsALoad(t *testing.T) {
 		"FlushAll":     func(z zone) { _ = z.FlushAll() },
 		"DeletePrefix, long ago": func(z zone) {
 			_, _ = z.DeletePrefix("user")
-			for range 127 {
+			for range 511 {
 				_, _ = z.DeletePrefix("other")
 			}
 		},
@@ -226,5 +226,21 @@ func TestALoadIsNotStoredInTheZoneThatReplacedItsOwn(t *testing.T) {
 	})
 	if got := a.value("k"); got != "" {
 		t.Errorf("the new zone has %q", got)
+	}
+}
+
+func TestALoadPastTheTableRunsOnceInAProcess(t *testing.T) {
+	a, _ := twoHandles(t)
+	a.crowd(t)
+	const n = 20
+	for k := range 10 {
+		var wg sync.WaitGroup
+		a.loadAround(t, name("k", k), dict.Value{}, func() {
+			for range n {
+				wg.Go(func() { a.loadAround(t, name("k", k), dict.Value{}, func() { t.Error("a second load") }) })
+			}
+			a.awaitWaiters(t, n)
+		})
+		wg.Wait()
 	}
 }

@@ -51,8 +51,12 @@ func (m *Migration) Move(from, to *segment.View) (err error) {
 		total.Add(c)
 	}
 	m.to.env.Restoring.Add(1)
+	exporters := make([]*shard.Exporter, len(m.from.shards))
+	for i := range exporters {
+		exporters[i] = m.from.shards[i].Export()
+	}
 	for tier := range m.from.shards[0].Tiers() {
-		if err := m.copyTier(tier); err != nil {
+		if err := m.copyTier(exporters, tier); err != nil {
 			return err
 		}
 	}
@@ -78,15 +82,10 @@ func gateError(err error) error {
 	return err
 }
 
-// copyTier copies the entries of one tier of warmth. A read meanwhile can only lift an
-// entry to the last, so none is missed. Shards have no
-// common order, so it advances through all of them in step.
-func (m *Migration) copyTier(tier int) error {
+// copyTier copies the entries of one tier of warmth. Shards have no common order, so it
+// advances through all of them in step.
+func (m *Migration) copyTier(exporters []*shard.Exporter, tier int) error {
 	const steps = 1024
-	exporters := make([]*shard.Exporter, len(m.from.shards))
-	for i := range exporters {
-		exporters[i] = m.from.shards[i].Export()
-	}
 	for step := range int64(steps) {
 		for _, x := range exporters {
 			for range x.Len()*(step+1)/steps - x.Len()*step/steps {
@@ -104,6 +103,7 @@ func (m *Migration) copyTier(tier int) error {
 		if err := x.End(); err != nil {
 			return err
 		}
+		x.Rewind()
 	}
 	return nil
 }

@@ -314,3 +314,17 @@ func TestAWaitForAReservationKeepsToTimeOutAndContext(t *testing.T) {
 		t.Errorf("got %v, and %d pages are reserved", busy, pages)
 	}
 }
+
+func TestAReservationKeepsNoSafeWriteFromExpiredEntries(t *testing.T) {
+	z := newZone(t, dict.Config{Size: 1 << 20})
+	z.fill("f", 100)
+	must(t, z.FlushAll())
+	z.shards[0].Reserve(3)
+	z.shards[0].Env().Timeout = time.Nanosecond
+	for i := range 100 {
+		must(t, z.SafeSet(name("k", i), dict.String(text(0, 2000))))
+	}
+	if st := z.stats(t); st.LockWaits != 0 || st.FreeBytes+st.SlackBytes < 3*int64(z.shards[0].PageSize()) {
+		t.Errorf("%+v", st)
+	}
+}

@@ -80,9 +80,10 @@ func (g *guard) unpark(it *lruIter) error {
 // in turn, and each in the order of the queue.
 func (s *Shard) Tiers() int { return int(s.mode) + 1 }
 
-func (s *Shard) tier(at ref) int {
-	switch {
-	case s.isSeen(at):
+// tier returns an entry's tier, by a seen map.
+func (s *Shard) tier(at ref, seen []uint32) int {
+	switch word, bit := s.bitOf(seen, at); {
+	case word != nil && *word&bit != 0:
 		return s.Tiers() - 1
 	case s.mode == S3FIFO && !s.onProbation(at):
 		return 1
@@ -118,7 +119,7 @@ func (s *Shard) ScanTier(scan *TierScan, b *Batch) error {
 				scan.Progress = 1
 				return err
 			}
-			if g.spend(costVisit); g.live(at) && g.tier(at) == scan.Tier && !b.addEntry(g, at, true) {
+			if g.spend(costVisit); g.live(at) && g.tier(at, g.seen) == scan.Tier && !b.addEntry(g, at, true) {
 				break
 			}
 			it.last = at

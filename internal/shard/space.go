@@ -80,11 +80,8 @@ func (g *guard) makeSpace(w *Write, ws *writeState, replaces bool, need *slab.De
 		credit, exact = g.subtract(&net, ws)
 	}
 	reserved := g.reservedByOthers(ws)
-	if reserved > 0 && g.pool.Alone(&net) > 0 && g.pool.Available()-g.pool.Cost(&net) <= sparePages+reserved {
-		if !w.Evict || ws.yielded || pages > largeWrite {
-			return g.awaitReservation(w, ws)
-		}
-	}
+	// It may take no memory that another write has freed, holes included.
+	defers := reserved > 0 && (!w.Evict || ws.yielded || pages > largeWrite) && g.pool.Alone(&net) > 0
 
 	for possible, exhausted := false, false; !g.r.Failed(); {
 		if replaces && g.keep == 0 { // it had expired, and is freed
@@ -94,6 +91,8 @@ func (g *guard) makeSpace(w *Write, ws *writeState, replaces bool, need *slab.De
 		givesChances := ws.chances < int64(pages)*chancesPerPage
 		fits := exhausted || available-cost >= sparePages+reserved
 		switch {
+		case defers:
+			fits = available-cost > sparePages+reserved
 		case fits:
 		case !givesChances && reserved == 0 && beside <= available:
 			fits = available-cost >= sparePages-1 // see chancesPerPage
@@ -111,6 +110,8 @@ func (g *guard) makeSpace(w *Write, ws *writeState, replaces bool, need *slab.De
 		case fits:
 			g.freeOldFirst(replaces, need)
 			return nil
+		case defers:
+			return g.awaitReservation(w, ws)
 		case !exact && !g.live(g.keep):
 			g.removeExpired(g.keep)
 		case !exact:

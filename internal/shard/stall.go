@@ -21,16 +21,16 @@ const longWait = time.Millisecond
 
 // acquire takes the lock, within the handle's time-out.
 func (s *Shard) acquire() (lock.Outcome, error) {
-	timeout := s.env.Timeout
+	timeout, atLeast := s.env.Timeout, lock.Free
 	if timeout == 0 || timeout > longWait {
 		if outcome := s.mu.LockWithin(longWait, s.done); outcome != lock.GaveUp {
 			return outcome, nil
 		}
 		s.noteStall()
-		timeout = max(timeout-longWait, 0)
+		timeout, atLeast = max(timeout-longWait, 0), lock.Waited
 	}
 	if outcome := s.mu.LockWithin(timeout, s.done); outcome != lock.GaveUp {
-		return max(outcome, lock.Waited), nil
+		return max(outcome, atLeast), nil
 	}
 	owner, held := s.noteStall()
 	return lock.GaveUp, &errs.BusyError{PID: s.env.PID(owner), Held: held}

@@ -3,6 +3,7 @@ package shard
 import (
 	"errors"
 	"iter"
+	"slices"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/region"
@@ -30,10 +31,14 @@ type Exporter struct {
 	s             *Shard
 	last          ref
 	buf, elements []byte
+	seen          []uint32 // a copy, as lock-free reads go on setting bits
 }
 
 // Export returns an Exporter at the cold end.
-func (s *Shard) Export() *Exporter { return &Exporter{s: s, last: lruAt} }
+func (s *Shard) Export() *Exporter { return &Exporter{s: s, last: lruAt, seen: slices.Clone(s.seen)} }
+
+// Rewind goes back to the cold end. Each entry keeps its tier.
+func (x *Exporter) Rewind() { x.last = lruAt }
 
 // Len returns how often Next may be called.
 func (x *Exporter) Len() int64 { return min(int64(x.s.root.lru.word), x.s.maxEntries()) }
@@ -45,7 +50,7 @@ func (x *Exporter) Next() (tier int, err error) {
 		return 0, x.s.damage(region.Flaw{What: "the LRU is broken", At: x.last})
 	}
 	x.last = at
-	return x.s.tier(at), nil
+	return x.s.tier(at, x.seen), nil
 }
 
 // End verifies that no entry is left.

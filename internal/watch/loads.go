@@ -22,7 +22,7 @@ type loadTable struct {
 	sets  [Slots][Ways]uint64
 	// purges logs the last calls that drop keys wholesale, missing ones included.
 	purgeCount uint64
-	purges     [127]uint64
+	purges     [511]uint64
 }
 
 // Ways is the number of claims in a set.
@@ -61,6 +61,9 @@ type Claim struct {
 
 // Owner returns the handle that holds c.
 func (c Claim) Owner() lock.ID { return lock.ID(c.word) & lock.MaxID }
+
+// Listed reports whether c has a place in its set, where others see it.
+func (c Claim) Listed() bool { return c.way >= 0 }
 
 func setOf(hash uint64) uint8 { return Key(hash >> 32).Slot() }
 

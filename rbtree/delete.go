@@ -7,7 +7,7 @@ import "github.com/shdict/shdict/internal/region"
 func (f Forest) Delete(root *Ref, ref Ref) {
 	n := *f.Node(ref)
 	if n.child[Left]|n.child[Right]|n.up == 0 && *root == ref { // it is the whole tree
-		f.r.Swap(root, ref, 0)
+		f.r.SetFrom(root, ref, 0)
 		return
 	}
 	// One position vanishes from the tree: ref's own if it has a free side,

@@ -137,7 +137,7 @@ func (f Forest) Replace(root *Ref, old, with Ref) {
 	*f.Node(with) = n
 	region.Stored()
 	if n.up == 0 && *root == old {
-		f.r.Swap(root, old, with)
+		f.r.SetFrom(root, old, with)
 	} else {
 		f.hang(root, n.parent(), old, with)
 	}

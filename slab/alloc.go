@@ -35,11 +35,11 @@ func (p *Pool) take(c Class, n uint32) Ref {
 		r.Fail(region.BadPage, at)
 		return 0
 	}
-	b := r.Batch()
+	b := r.Records()
 	b.Note(0, at+bitmapAt+Ref(w), word)
 	b.Note(1, at+usedAt, used)
 	b.Note(2, p.listRef(c)+holesAt, holes)
-	r.Noted(3)
+	r.Publish(3)
 	region.Put(&pg.bitmap[w], word|(word+1))
 	region.Put(&pg.used, used+1)
 	region.Put(&l.holes, holes-1)
@@ -69,11 +69,11 @@ func (p *Pool) Free(ref Ref) Class {
 	at, l, per := p.pageRef(n), &p.lists[c], p.per[c]
 	pg := region.Unchecked[page](r, at)
 	word, used, holes := &pg.bitmap[i/32], pg.used, l.holes
-	b := r.Batch()
+	b := r.Records()
 	b.Note(0, at+bitmapAt+Ref(i/32), *word)
 	b.Note(1, at+usedAt, used)
 	b.Note(2, p.listRef(c)+holesAt, holes)
-	r.Noted(3)
+	r.Publish(3)
 	region.Put(word, *word&^(1<<(i%32)))
 	region.Put(&pg.used, used-1)
 	loose := uint32(0)
@@ -151,7 +151,7 @@ func (p *Pool) split(c Class) Ref {
 		r.Fail(region.BadPage, at)
 		return 0
 	}
-	b := r.Batch()
+	b := r.Records()
 	b.Note(0, p.at+freeAt, t.free)
 	b.Note(1, p.at+freshAt, t.fresh)
 	b.Note(2, p.at+inUseAt, t.inUse)
@@ -163,7 +163,7 @@ func (p *Pool) split(c Class) Ref {
 	b.Note(8, at+prevAt, pg.prev)
 	b.Note(9, at+nextAt, pg.next)
 	b.Note(10, at+bitmapAt, 0)
-	r.Noted(11)
+	r.Publish(11)
 	if t.free != 0 {
 		region.Put(&t.free, pg.next)
 	} else {
@@ -180,13 +180,13 @@ func (p *Pool) split(c Class) Ref {
 // merge makes a free page of one whose last chunk was just freed.
 func (p *Pool) merge(c Class, n uint32, pg *page) {
 	p.close(c, pg)
-	t, l, at, b := p.totals, &p.lists[c], p.pageRef(n), p.r.Batch()
+	t, l, at, b := p.totals, &p.lists[c], p.pageRef(n), p.r.Records()
 	b.Note(0, at+classAt, pg.class)
 	b.Note(1, at+nextAt, pg.next)
 	b.Note(2, p.at+freeAt, t.free)
 	b.Note(3, p.at+inUseAt, t.inUse)
 	b.Note(4, p.listRef(c)+pagesAt, l.pages)
-	p.r.Noted(5)
+	p.r.Publish(5)
 	region.Put(&pg.class, 0)
 	region.Put(&pg.next, t.free)
 	region.Put(&t.free, n+1)

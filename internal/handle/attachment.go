@@ -40,21 +40,20 @@ func (a *attachment) close(cause error) {
 // withHeader calls fn, pinned, with the watch table of attachment a, and wakes what it
 // returns. It does nothing if a has ended. It does not wait for a resize.
 func (h *Handle) withHeader(a *attachment, fn func(*watch.Table) watch.WakeSet) (woken bool) {
-	for v := h.view.Load(); v.attachment == a; {
-		if region.Pin(); v.shards[0].Attached() {
-			set := fn(&v.env.Watch)
-			v.env.Watch.Bump(set)
-			region.Unpin()
-			v.env.Watch.Wake(set)
-			return set != 0
-		}
+	v := h.view.Load()
+	if region.Pin(); v.attachment != a || !v.shards[0].Attached() {
+		// The header outlives a view, even one that no other could be mapped to replace.
 		region.Unpin()
-		// A view is replaced before it is detached.
-		next := h.view.Load()
-		if next == v {
-			break
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		if v = h.view.Load(); a.ended.Err() != nil {
+			return false
 		}
-		v = next
+		region.Pin()
 	}
-	return false
+	set := fn(&v.env.Watch)
+	v.env.Watch.Bump(set)
+	region.Unpin()
+	v.env.Watch.Wake(set)
+	return set != 0
 }

@@ -8,7 +8,6 @@
 package handle
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -18,6 +17,7 @@ import (
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/shard"
+	"github.com/shdict/shdict/lock"
 )
 
 // Handle is safe for any number of goroutines.
@@ -141,31 +141,39 @@ func (h *Handle) advance(stale *view) error {
 		current = stale.View
 	}
 	sv, err := h.source.Next(current)
+	if stale != nil && stale.peers != h.source.Peers() {
+		stale.close(errs.ErrRemoved)
+	}
 	if errors.Is(err, segment.ErrPaused) || err == nil && sv == current {
 		return err
 	}
 	if err == nil {
-		var v *view
-		if v, err = newView(sv); err == nil {
-			if ModeOf(v.Layout) != shard.Exact {
-				v.env.Reads.Reclaim(v.Peers.Alive)
-			}
-			if current != nil && stale.peers == sv.Peers {
-				v.attachment = stale.attachment
-			} else {
-				v.attachment = newAttachment(sv.Peers)
-			}
-			h.view.Store(v)
-		} else {
-			sv.Release()
-		}
+		err = h.install(sv, stale)
 	}
 	if current != nil {
-		if stale.release(); err != nil || h.view.Load().attachment != stale.attachment {
-			stale.close(cmp.Or(err, errs.ErrRemoved))
-		}
+		stale.release()
 	}
 	return err
+}
+
+// install makes sv the handle's view, or releases it.
+func (h *Handle) install(sv *segment.View, stale *view) error {
+	v, err := newView(sv)
+	if err != nil {
+		sv.Release()
+		return err
+	}
+	if stale != nil && stale.peers == sv.Peers {
+		v.attachment = stale.attachment
+	} else {
+		v.attachment = newAttachment(sv.Peers)
+		v.env.Watch.ReleaseAll(func(owner lock.ID) bool { return !v.Peers.Alive(owner) })
+	}
+	if ModeOf(v.Layout) != shard.Exact {
+		v.env.Reads.Reclaim(v.Peers.Alive)
+	}
+	h.view.Store(v)
+	return nil
 }
 
 // Close waits for the calls in progress. All later ones fail with ErrClosed.
@@ -175,10 +183,14 @@ func (h *Handle) Close() error {
 	if h.source == nil {
 		return errs.ErrClosed
 	}
-	if v := h.view.Load(); !v.released {
+	v := h.view.Load()
+	if !v.released {
 		v.release()
-		v.close(errs.ErrClosed)
 	}
+	if v.ended.Err() == nil { // the header is still mapped, and no load can store any more
+		v.env.Watch.ReleaseAll(func(owner lock.ID) bool { return owner == v.Self })
+	}
+	v.close(errs.ErrClosed)
 	h.source.Close()
 	h.source = nil
 	return nil
@@ -203,5 +215,5 @@ func (h *Handle) RouteAll(keys []string, lookups []shard.Lookup) {
 		hash := shard.Hash(key, v.env.Seed)
 		lookups[i] = shard.Lookup{Shard: v.shard(shard.Short(hash)), Hash: hash}
 	}
-	shard.Prefetch(lookups)
+	shard.PrefetchAll(lookups)
 }

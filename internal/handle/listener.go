@@ -27,14 +27,14 @@ const (
 type waiterTable struct {
 	// mu guards the rest, and the header's mapping for as long as stopped is false.
 	mu        sync.Mutex
-	slots     [watch.Slots]*waitGroup
+	slots     [watch.Slots]*sleepers
 	listening watch.WakeSet // what the listener sleeps on; 0 if there is none
 	stopped   bool
 	listener  sync.WaitGroup
 }
 
-// waitGroup is the waiters of one watch word, until it fires.
-type waitGroup struct {
+// sleepers is the waiters of one watch word, until it fires.
+type sleepers struct {
 	changed chan struct{} // closed when the word fires, or the view goes stale
 	slot    uint8
 	seen    watch.Word
@@ -43,19 +43,19 @@ type waitGroup struct {
 }
 
 // subscribe begins to watch a key. The caller must call unsubscribe.
-func (v *view) subscribe(k watch.Key) *waitGroup {
+func (v *view) subscribe(k watch.Key) *sleepers {
 	t := &v.waiters
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.stopped {
-		w := &waitGroup{changed: make(chan struct{})}
+		w := &sleepers{changed: make(chan struct{})}
 		close(w.changed)
 		return w
 	}
 	seen, slot := v.env.Watch.Arm(k), k.Slot()
 	if w := t.slots[slot]; w == nil || seen.FiredSince(w.seen) {
 		t.wake(int(slot))
-		t.slots[slot] = &waitGroup{changed: make(chan struct{}), slot: slot, seen: seen, since: region.Nanotime()}
+		t.slots[slot] = &sleepers{changed: make(chan struct{}), slot: slot, seen: seen, since: region.Nanotime()}
 	}
 	switch was := t.listening; {
 	case v.Private || was&k.Futex() != 0:
@@ -77,7 +77,7 @@ func (v *view) interruptListener(set watch.WakeSet) {
 	region.WakeAll(word, mask)
 }
 
-func (v *view) unsubscribe(w *waitGroup) {
+func (v *view) unsubscribe(w *sleepers) {
 	t := &v.waiters
 	t.mu.Lock()
 	defer t.mu.Unlock()

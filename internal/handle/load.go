@@ -99,17 +99,17 @@ type rival struct {
 	unlisted *Load
 }
 
-// begin claims the key. With defers, it fails with shard.ErrLoading if there is a rival.
-func (l *Load) begin(s *shard.Shard, defers bool) (other rival, err error) {
-	if first, ok := l.a.unlisted.Load(l.hash); ok && defers {
+// begin claims the key. With waits, it fails with shard.ErrLoading if there is a rival.
+func (l *Load) begin(s *shard.Shard, waits bool) (other rival, err error) {
+	if first, ok := l.a.unlisted.Load(l.hash); ok && waits {
 		return rival{unlisted: first.(*Load)}, shard.ErrLoading
 	}
 	l.h.releaseDeadClaims(l.a, l.hash)
-	if l.claim, err = s.Claim(l.key, l.hash, l.old, defers); err != nil {
+	if l.claim, err = s.Claim(l.key, l.hash, l.old, waits); err != nil {
 		return rival{claim: l.claim}, err
 	}
 	if !l.claim.Listed() {
-		if first, ok := l.a.unlisted.LoadOrStore(l.hash, l); ok && defers {
+		if first, ok := l.a.unlisted.LoadOrStore(l.hash, l); ok && waits {
 			return rival{unlisted: first.(*Load)}, shard.ErrLoading
 		}
 	}
@@ -123,7 +123,7 @@ func (h *Handle) releaseDeadClaims(a *attachment, hash uint64) {
 		claims []watch.Claim
 	)
 	h.withHeader(a, func(t *watch.Table) watch.WakeSet {
-		claims = t.Crowd(hash, &buf)
+		claims = t.ClaimsIfFull(hash, &buf)
 		return 0
 	})
 	for _, c := range claims {

@@ -244,3 +244,13 @@ func TestALoadPastTheTableRunsOnceInAProcess(t *testing.T) {
 		wg.Wait()
 	}
 }
+
+func TestClosingReleasesTheHandlesClaims(t *testing.T) {
+	a, b := twoHandles(t)
+	a.loadAround(t, "other", dict.Value{}, func() {
+		_, err := b.GetOrLoad(t.Context(), "k", func(context.Context) (dict.Value, error) { return dict.Value{}, b.Close() })
+		if claims := a.h.Claims(); claims != 1 || err == nil {
+			t.Errorf("%d claims, and %v", claims, err)
+		}
+	})
+}

@@ -98,7 +98,12 @@ func (h *Handle) Lead(ctx context.Context, name string) (context.Context, func()
 	// leader learns of a removal at once.
 	go func() {
 		for leading.Err() == nil && held.Lost.Err() == nil {
-			_ = h.await(leading, func(*view) watch.Key { return 0 }, func(*view) (outcome, error) { return outcome{}, nil })
+			if h.await(leading, func(*view) watch.Key { return 0 }, func(*view) (outcome, error) { return outcome{}, nil }) != nil {
+				select { // the zone cannot be mapped for now, or one of the two has ended
+				case <-time.After(listenTimeout):
+				case <-leading.Done():
+				}
+			}
 		}
 	}()
 	return leading, func() {

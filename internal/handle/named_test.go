@@ -8,12 +8,15 @@ import (
 	"runtime/pprof"
 	"strings"
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -112,5 +115,47 @@ func TestOneListenerServesAllKeys(t *testing.T) {
 	for i := range n {
 		_, err := a.RPush(name("q", i), dict.Number(1))
 		must(t, errors.Join(err, <-done))
+	}
+}
+
+// failing is a source that cannot map the zone while it is told so.
+type failing struct {
+	segment.Source
+	fails *atomic.Bool
+}
+
+func (s failing) Next(current *segment.View) (*segment.View, error) {
+	if s.fails.Load() {
+		return nil, syscall.ENOMEM
+	}
+	return s.Source.Next(current)
+}
+
+func TestAFailureToFollowAResizeLosesNoLockAndLeaksNoClaim(t *testing.T) {
+	dir := testenv.ZoneDir(t)
+	other, _ := twoHandlesIn(t, shm.Dir(dir))
+	source, err := segment.Follow(segment.Place{Path: segment.Path(dir, "dogs"), Owner: -1})
+	must(t, err)
+	fails := new(atomic.Bool)
+	h, err := handle.Open(failing{source, fails})
+	must(t, err)
+	z := (*dict.Dict)(h)
+	defer z.Close()
+
+	held, _, err := z.Lead(t.Context(), "name")
+	must(t, err)
+	if _, err := z.GetOrLoad(t.Context(), "k", func(context.Context) (dict.Value, error) {
+		fails.Store(true)
+		_, err := shm.Resize("dogs", 2<<20, shm.Dir(dir))
+		return dict.Number(1), err
+	}); !errors.Is(err, syscall.ENOMEM) {
+		t.Fatalf("got %v", err)
+	}
+	fails.Store(false)
+	if _, ok, err := z.TryLock("name"); ok || err != nil || held.Err() != nil {
+		t.Errorf("the lock was taken again (%v, %v), or is lost: %v", ok, err, held.Err())
+	}
+	if got := other.loadAround(t, "k", dict.Value{}, func() {}); got != "admin" {
+		t.Errorf("got %q", got)
 	}
 }

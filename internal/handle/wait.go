@@ -36,7 +36,7 @@ func (h *Handle) await(ctx context.Context, key func(*view) watch.Key, try func(
 		if err != nil {
 			return err
 		}
-		var w *waitGroup
+		var w *sleepers
 		if subscribed {
 			w = v.subscribe(key(v))
 		}
@@ -61,7 +61,7 @@ func interrupted(ctx context.Context, err error) error {
 	return err
 }
 
-func (v *view) sleep(ctx context.Context, w *waitGroup, o outcome) {
+func (v *view) sleep(ctx context.Context, w *sleepers, o outcome) {
 	var (
 		timeout <-chan time.Time
 		gone    <-chan struct{}

@@ -68,8 +68,8 @@ func (c *Clock) calibrate(before, now int64) {
 	case c.firstTicks == 0 || elapsed > 1e9 || before < c.firstTicks:
 		c.firstTicks, c.firstNanos = int64(ticks()), now
 	case elapsed > 10e6:
-		// NTP may slew the clock by a tenth. No counter runs at over 10 GHz, but one may
-		// go on while the host is suspended.
+		// NTP may slew the clock by a tenth either way, so take off a quarter. No counter runs
+		// at over 10 GHz, but one may go on while the host is suspended.
 		if span := (before - c.firstTicks) * 1e6 / elapsed; span < 10e6 {
 			c.span.Store(uint64(span) * 3 / 4)
 		} else {

@@ -47,9 +47,9 @@ type record struct {
 	old uint32
 }
 
-// Swap is Set for a caller that knows the old value. It does not load it, so
+// SetFrom is Set for a caller that knows the old value. It does not load it, so
 // that a cache miss on p need not stall the call.
-func (r Region) Swap(p *Ref, old, v Ref) {
+func (r Region) SetFrom(p *Ref, old, v Ref) {
 	j := r.j
 	if !Debug || !probe.drop() {
 		j.records[uint8(j.count)] = record{Ref((uintptr(unsafe.Pointer(p)) - uintptr(unsafe.Pointer(j))) / 4), uint32(old)}
@@ -60,26 +60,27 @@ func (r Region) Swap(p *Ref, old, v Ref) {
 	Stored()
 }
 
-// Batch journals several stores for the price of one: Note the old word of each,
-// numbered from 0, then call Region.Noted with their count, and then store with Put.
-type Batch [12]record
+// Records is a batch, which journals several stores for the price of one: Note the old word of each,
+// numbered from 0, then call Region.Publish with their count, and then store with Put.
+type Records [12]record
 
-// Batch returns the journal's next records. At worst they reach into its saved bytes.
-func (r Region) Batch() *Batch { return (*Batch)(unsafe.Pointer(&r.j.records[uint8(r.j.count)])) }
+// Records returns the journal's next records. Only a transaction that damage has
+// made endless gets to the last ones, and then still stays within the journal.
+func (r Region) Records() *Records { return (*Records)(unsafe.Pointer(&r.j.records[uint8(r.j.count)])) }
 
-// FirstBatch is Batch for the beginning of a transaction.
-func (r Region) FirstBatch() *Batch { return (*Batch)(r.j.records[:]) }
+// FirstRecords is Records for the beginning of a transaction.
+func (r Region) FirstRecords() *Records { return (*Records)(r.j.records[:]) }
 
 // Note records the old word at a ref.
-func (b *Batch) Note(i int, at Ref, old uint32) {
+func (b *Records) Note(i int, at Ref, old uint32) {
 	if Debug && probe.drop() {
 		at, old = scratchAt, 0
 	}
 	b[i] = record{at, old}
 }
 
-// Noted makes the first n records of a batch count.
-func (r Region) Noted(n uint32) {
+// Publish makes the first n records of a batch count.
+func (r Region) Publish(n uint32) {
 	r.j.count += n
 	Stored()
 }
@@ -91,10 +92,10 @@ func Put[T ~uint32](p *T, v T) {
 }
 
 // Link stores v at p, which must lie in the region.
-func (r Region) Link(p *Ref, v Ref) { r.Swap(p, *p, v) }
+func (r Region) Link(p *Ref, v Ref) { r.SetFrom(p, *p, v) }
 
 // Set stores v at p, which must lie in the region.
-func (r Region) Set(p *uint32, v uint32) { r.Swap((*Ref)(p), Ref(*p), Ref(v)) }
+func (r Region) Set(p *uint32, v uint32) { r.SetFrom((*Ref)(p), Ref(*p), Ref(v)) }
 
 // Set64 stores v at p, which must lie in the region.
 func (r Region) Set64(p *uint64, v uint64) {

@@ -93,9 +93,9 @@ func Unchecked[T any](r Region, ref Ref) *T {
 	return (*T)(unsafe.Add(unsafe.Pointer(r.j), uintptr(ref)*4))
 }
 
-// Prefetch starts loading the cache lines of bytes 64 to 120 at a ref that the region
+// Preload starts loading the cache lines of bytes 64 to 120 at a ref that the region
 // has. Go has no such instruction, but it does not drop an atomic load.
-func (r Region) Prefetch(ref Ref) {
+func (r Region) Preload(ref Ref) {
 	base := unsafe.Add(unsafe.Pointer(r.j), uintptr(ref)*4)
 	atomic.LoadUint32((*uint32)(unsafe.Add(base, 64)))
 	atomic.LoadUint32((*uint32)(unsafe.Add(base, 116)))
@@ -162,6 +162,6 @@ func Begins(p *byte, s string) bool {
 // Same reports whether a and b begin at the same address.
 func Same(a, b string) bool { return unsafe.StringData(a) == unsafe.StringData(b) }
 
-// Hint asks the processor to load the cache lines at some refs, which may be anywhere.
-// Unlike Prefetch it is a call, but nothing ever waits for it.
-func (r Region) Hint(refs ...Ref) { hint(r.j, refs) }
+// Prefetch asks the processor to load the cache lines at some refs, which may be anywhere.
+// Unlike Preload it is a call, but nothing ever waits for it.
+func (r Region) Prefetch(refs ...Ref) { prefetch(r.j, refs) }

@@ -67,6 +67,16 @@ func (s *Follower) Next(current *View) (*View, error) {
 	}
 }
 
+// Peers implements Source.
+func (s *Follower) Peers() Peers {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.file == nil {
+		return nil
+	}
+	return s.file
+}
+
 // Timeout implements Source.
 func (s *Follower) Timeout() time.Duration { return s.place.Timeout }
 

@@ -57,6 +57,9 @@ type Source interface {
 	// Next returns the view to use now: current, which may be nil, if that is
 	// still good. With any error but ErrPaused, current is good no more.
 	Next(current *View) (*View, error)
+	// Peers returns those of the file that the source has open, or nil if it has none.
+	// That file's header stays mapped for as long.
+	Peers() Peers
 	// Timeout bounds the wait while Next fails with ErrPaused. Zero is no bound.
 	Timeout() time.Duration
 	Close()
@@ -98,6 +101,9 @@ func (f Fixed) Next(current *View) (*View, error) {
 
 // ErrGate says that the gate has changed when nobody may change it.
 var ErrGate = fmt.Errorf("%w: the header's gate has changed", ErrCorrupt)
+
+// Peers returns the view's.
+func (f Fixed) Peers() Peers { return f.View.Peers }
 
 // Timeout is 0, as nothing pauses the view.
 func (Fixed) Timeout() time.Duration { return 0 }

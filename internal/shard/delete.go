@@ -15,7 +15,7 @@ func (s *Shard) Delete(key string, hash uint64) error {
 		return s.fastLeave()
 	}
 	g := guard{Shard: s, hash: hash}
-	at, err := g.enterAfter(f, now, key, writes|sweeps|cancels)
+	at, err := g.enterSlow(f, now, key, writes|sweeps|cancels)
 	if err != nil {
 		return err
 	}

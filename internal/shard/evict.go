@@ -14,12 +14,12 @@ import (
 const chancesPerPage = 2048
 
 // evict evicts the next entry in line, or passes over it: always if it is pinned or is
-// g.keep, and with givesChance if it was seen. It reports false when only pinned entries
-// and g.keep are left.
+// g.target, and with givesChance if it was seen. It reports false when only pinned entries
+// and g.target are left.
 func (g *guard) evict(w *Write, ws *writeState, givesChance bool) bool {
 	cursor, end := g.root.cursors[evictCursor], g.mainEnd()
 	before, at := cursor, g.link(cursor).next
-	mainIsEmpty := cursor == end || at == g.keep && at == end
+	mainIsEmpty := cursor == end || at == g.target && at == end
 	fromProbation := g.mode == S3FIFO && end != g.root.lru.prev && (mainIsEmpty || g.probationIsFull())
 	if fromProbation {
 		before, at = end, g.link(end).next
@@ -33,7 +33,7 @@ func (g *guard) evict(w *Write, ws *writeState, givesChance bool) bool {
 	case e.meta()&pinned != 0 && !fromProbation:
 		g.r.Link(&g.root.cursors[evictCursor], at)
 	// Readers may set bits as fast as this clears them, so stop after two rounds.
-	case at == g.keep || g.clearSeen(at) && givesChance && ws.chances <= 2*int64(g.root.lru.word):
+	case at == g.target || g.clearSeen(at) && givesChance && ws.chances <= 2*int64(g.root.lru.word):
 		ws.chances++
 		g.secondChance(at, fromProbation)
 	default:
@@ -43,7 +43,7 @@ func (g *guard) evict(w *Write, ws *writeState, givesChance bool) bool {
 		w.Forcible = true
 		g.ctl.Evictions++
 		g.remove(at)
-		g.hintAtRemoval(g.link(before).next)
+		g.prefetchRemoval(g.link(before).next)
 		return true
 	}
 	ws.passed++
@@ -56,7 +56,7 @@ func (g *guard) evict(w *Write, ws *writeState, givesChance bool) bool {
 func (g *guard) secondChance(at ref, fromProbation bool) {
 	switch {
 	case g.mode != S3FIFO:
-		g.touch(at)
+		g.use(at)
 	case fromProbation:
 		g.setProbation(at, false)
 		g.r.Link(&g.root.mainEnd, at)
@@ -69,11 +69,11 @@ func (g *guard) secondChance(at ref, fromProbation bool) {
 	}
 }
 
-// hintAtRemoval starts to load what removing an entry will touch. The next victim is known
+// prefetchRemoval starts to load what removing an entry will touch. The next victim is known
 // a whole call ahead, so its cache misses need cost nothing.
-func (s *Shard) hintAtRemoval(at ref) {
+func (s *Shard) prefetchRemoval(at ref) {
 	if e := region.Peek[entry](s.r, at); e != nil {
-		s.r.Hint(s.bucketsAt+ref(s.bucketOf(e.hash)), e.node.Child(rbtree.Left), e.node.Child(rbtree.Right),
+		s.r.Prefetch(s.bucketsAt+ref(s.bucketOf(e.hash)), e.node.Child(rbtree.Left), e.node.Child(rbtree.Right),
 			*region.Unchecked[ref](s.r, at+nodeAt+2), at+16, at+29, e.next, e.next+entryWords-1)
 	}
 }

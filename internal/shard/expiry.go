@@ -59,8 +59,8 @@ func (g *guard) expired(t expiry) bool { return t != g.forever() && t < g.now() 
 // live reports whether there is an entry at a ref, and it has not expired.
 func (g *guard) live(at ref) bool { return at != 0 && !g.expired(g.entry(at).expiry) }
 
-// after returns the expiry for a TTL in milliseconds.
-func (g *guard) after(ttl uint64) expiry {
+// expiryIn returns the expiry for a TTL in milliseconds.
+func (g *guard) expiryIn(ttl uint64) expiry {
 	if ttl == 0 {
 		return g.forever()
 	}
@@ -144,7 +144,7 @@ func (s *Shard) Expire(key string, hash, ttl uint64, revive bool) error {
 		return g.leave(errs.ErrNotFound)
 	}
 	g.wrote()
-	g.setExpiry(at, g.entry(at), g.after(ttl))
+	g.setExpiry(at, g.entry(at), g.expiryIn(ttl))
 	return g.leave(nil)
 }
 

@@ -14,7 +14,7 @@ import (
 // found is the result of a search: see Shard.search. It fits in one register pair.
 type found struct {
 	at   ref
-	meta meta
+	meta meta // or if at is 0, the slot where the key would go
 }
 
 // tryEnter searches for a key and locks the shard for writing. It returns the present

@@ -19,7 +19,7 @@ type guard struct {
 	clock   expiry // zero until now is called
 	since   int64  // when overBudget first read the clock
 
-	keep    ref  // the entry that space is being made for, wherever it moves
+	target  ref  // the entry that space is being made for, wherever it moves
 	vacancy slot // where the call's key would be inserted; 0 if unknown
 	work    int32
 	timed   int32 // the work at which overBudget last read the clock
@@ -52,11 +52,11 @@ func (g *guard) enter(key string, a access) (ref, error) {
 	if a&writes != 0 {
 		f, now = g.tryEnter(Short(g.hash), key, nil)
 	}
-	return g.enterAfter(f, now, key, a)
+	return g.enterSlow(f, now, key, a)
 }
 
-// enterAfter is enter for a caller that has called tryEnter.
-func (g *guard) enterAfter(f found, now expiry, key string, a access) (ref, error) {
+// enterSlow is enter for a caller that has called tryEnter.
+func (g *guard) enterSlow(f found, now expiry, key string, a access) (ref, error) {
 	at := f.at
 	if at != unsure {
 		g.held, g.access, g.clock = true, a, now
@@ -79,7 +79,7 @@ func (g *guard) enterAfter(f found, now expiry, key string, a access) (ref, erro
 		g.signal(Short(g.hash))
 	}
 	if at != 0 && a&promotes != 0 {
-		g.touch(at)
+		g.use(at)
 		g.r.Commit()
 	}
 	return at, nil

@@ -17,18 +17,18 @@ func (s *Shard) Incr(key string, hash uint64, delta, init float64, w *Write) (fl
 		number := region.Unchecked[plainEntry](s.r, f.at).number(f.meta)
 		n := math.Float64frombits(binary.LittleEndian.Uint64(number[:])) + delta
 		s.ctl.Writes++
-		s.touch(f.at)
+		s.use(f.at)
 		s.r.Overwrite8(number, math.Float64bits(n))
 		return n, s.fastLeave()
 	}
-	return s.incrAfter(f, now, key, hash, delta, init, w)
+	return s.incrSlow(f, now, key, hash, delta, init, w)
 }
 
-func (s *Shard) incrAfter(f found, now expiry, key string, hash uint64, delta, init float64, w *Write) (float64, error) {
+func (s *Shard) incrSlow(f found, now expiry, key string, hash uint64, delta, init float64, w *Write) (float64, error) {
 	var ws writeState
 	for a := usual | cancels; ; a, f.at = a&^sweeps, unsure {
 		g := guard{Shard: s, hash: hash}
-		at, err := g.enterAfter(f, now, key, a)
+		at, err := g.enterSlow(f, now, key, a)
 		if err != nil {
 			return 0, err
 		}
@@ -55,7 +55,7 @@ func (g *guard) incr(at ref, key string, delta, init float64, w *Write, ws *writ
 	case w.If == IfLive:
 		return 0, errs.ErrNotFound
 	default:
-		m, t = w.meta(KindNumber), g.after(w.TTL)
+		m, t = w.meta(KindNumber), g.expiryIn(w.TTL)
 	}
 	var buf [8]byte
 	binary.LittleEndian.PutUint64(buf[:], math.Float64bits(init+delta))

@@ -51,7 +51,7 @@ func (s *Shard) search(hash uint32, key string) (ref, meta) {
 			return 0, meta(last)
 		}
 		e := region.Unchecked[plainEntry](r, at)
-		r.Prefetch(at) // or the value's miss would begin only after this one
+		r.Preload(at) // or the value's miss would begin only after this one
 		if other := e.hash; hash == other {
 			m := e.meta()
 			if uint64(m&(lenMask<<keyLenShift|roleMask|isList|chained)) == uint64(len(key))<<keyLenShift|uint64(roleEntry) &&
@@ -142,16 +142,16 @@ func (s *Shard) uninstall(at ref) {
 }
 
 // replace makes a record that build has made the entry of the call's key, in the place
-// of g.keep if there is one.
+// of g.target if there is one.
 func (g *guard) replace(at ref, key string, flags uint32, t expiry) {
-	e, old := g.entry(at), g.keep
+	e, old := g.entry(at), g.target
 	e.hash, e.flags, e.expiry = Short(g.hash), flags, t
 	if old == 0 && g.vacancy == 0 {
 		g.lookup(key)
 	}
 	g.install(at, old, g.vacancy)
 	g.countPinnedEntry(at, 1)
-	if g.keep = 0; old != 0 {
+	if g.target = 0; old != 0 {
 		g.countPinnedEntry(old, -1)
 		g.discard(old)
 	}
@@ -168,8 +168,8 @@ func (g *guard) remove(at ref) bool {
 	if g.vacancy != 0 && g.bucketOf(e.hash) == g.bucketOf(Short(g.hash)) {
 		g.vacancy = 0
 	}
-	if g.keep == at {
-		g.keep = 0
+	if g.target == at {
+		g.target = 0
 	}
 	g.uninstall(at)
 	g.countPinnedEntry(at, -1)

@@ -57,7 +57,7 @@ func (g *guard) scanFrom(cursor uint64, b *Batch, prefix string, withValues bool
 func (g *guard) prefetchBuckets(bucket int) {
 	const ahead = 32
 	if bucket%ahead == 0 {
-		g.r.Hint(g.buckets[bucket:min(bucket+ahead, len(g.buckets))]...)
+		g.r.Prefetch(g.buckets[bucket:min(bucket+ahead, len(g.buckets))]...)
 		g.spend(ahead / 4)
 	}
 }

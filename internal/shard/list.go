@@ -24,7 +24,7 @@ func (s *Shard) Push(key string, hash uint64, v Value, to End, w *Write) (length
 		if err != nil {
 			return 0, err
 		}
-		if g.keep = at; g.live(at) {
+		if g.target = at; g.live(at) {
 			length, err = g.extendList(v, to, w, &ws)
 		} else {
 			length, err = 1, g.startList(key, v, w, &ws)
@@ -35,9 +35,9 @@ func (s *Shard) Push(key string, hash uint64, v Value, to End, w *Write) (length
 	}
 }
 
-// extendList adds an element to g.keep.
+// extendList adds an element to g.target.
 func (g *guard) extendList(v Value, to End, w *Write, ws *writeState) (int, error) {
-	m := g.link(g.keep).meta()
+	m := g.link(g.target).meta()
 	if m&isList == 0 {
 		return 0, errs.ErrNotList
 	}
@@ -46,10 +46,10 @@ func (g *guard) extendList(v Value, to End, w *Write, ws *writeState) (int, erro
 		return 0, err
 	}
 	g.wrote()
-	return g.addElement(g.keep, sh, v.Data, to), nil
+	return g.addElement(g.target, sh, v.Data, to), nil
 }
 
-// startList puts a list of one element in the place of g.keep, which may be 0.
+// startList puts a list of one element in the place of g.target, which may be 0.
 func (g *guard) startList(key string, v Value, w *Write, ws *writeState) error {
 	head := g.shapeOf(roleEntry|isList|w.meta(KindNil), len(key), 0)
 	sh := g.shapeOf(roleElement|w.meta(v.Kind), 0, len(v.Data))
@@ -64,7 +64,7 @@ func (g *guard) startList(key string, v Value, w *Write, ws *writeState) error {
 	g.addGarbage(at) // building the element may commit
 	g.addElement(at, sh, v.Data, Back)
 	g.removeGarbage(at)
-	g.replace(at, key, 0, g.after(w.TTL))
+	g.replace(at, key, 0, g.expiryIn(w.TTL))
 	return nil
 }
 

@@ -18,7 +18,7 @@ import (
 // Exact has only main, and each use moves its entry to the end. Lazy reads set the
 // entry's seen bit instead, and eviction moves a seen entry to the end: a second chance.
 //
-// S3FIFO moves nothing on any use, and puts new keys on
+// S3FIFO moves nothing on a read or an overwrite in place, and puts new keys on
 // probation. While probation has over a tenth of the bytes, eviction takes its oldest
 // entry: if that was seen, mainEnd steps over it; if not, it is evicted and leaves a
 // ghost. A new key that is a ghost goes straight to main, as do lists and pinned entries.
@@ -33,14 +33,14 @@ func (s *Shard) mainEnd() ref {
 	return s.root.lru.prev
 }
 
-// touch records a use of an entry. It must begin a transaction.
-func (s *Shard) touch(at ref) {
+// use records a use of an entry. It must begin a transaction.
+func (s *Shard) use(at ref) {
 	if at != s.root.lru.prev || s.mode == S3FIFO {
 		s.promote(at)
 	}
 }
 
-// promote is touch, for an entry that is not the newest or is in mode S3FIFO.
+// promote is use, for an entry that is not the newest or is in mode S3FIFO.
 func (s *Shard) promote(at ref) {
 	if s.mode == S3FIFO {
 		s.markSeen(at)
@@ -54,14 +54,14 @@ func (s *Shard) promote(at ref) {
 		return
 	}
 	// The old words are known, so the neighbours' cache misses stall nothing.
-	b := r.FirstBatch()
+	b := r.FirstRecords()
 	b.Note(0, prev+nextAt, uint32(at))
 	b.Note(1, next+prevAt, uint32(at))
 	b.Note(2, newest+nextAt, uint32(lruAt))
 	b.Note(3, lruAt+prevAt, uint32(newest))
 	b.Note(4, at+prevAt, uint32(prev))
 	b.Note(5, at+nextAt, uint32(next))
-	r.Noted(6)
+	r.Publish(6)
 	region.Put(&region.Unchecked[link](r, prev).next, next)
 	region.Put(&region.Unchecked[link](r, next).prev, prev)
 	region.Put(&region.Unchecked[link](r, newest).next, at)
@@ -70,10 +70,10 @@ func (s *Shard) promote(at ref) {
 	region.Put(&e.next, lruAt)
 	// This is moveCursors, but a call would cost every hit a stack frame.
 	if root.cursors[evictCursor] == at {
-		r.Swap(&root.cursors[evictCursor], at, prev)
+		r.SetFrom(&root.cursors[evictCursor], at, prev)
 	}
 	if root.cursors[iterCursor] == at {
-		r.Swap(&root.cursors[iterCursor], at, prev)
+		r.SetFrom(&root.cursors[iterCursor], at, prev)
 	}
 }
 
@@ -105,11 +105,11 @@ func (s *Shard) enqueue(at ref, onProbation bool) {
 		r.Fail(region.BadQueue, at)
 		return
 	}
-	e, b := region.Unchecked[link](r, at), r.Batch()
+	e, b := region.Unchecked[link](r, at), r.Records()
 	e.prev, e.next = prev, next
 	b.Note(0, prev+nextAt, uint32(next))
 	b.Note(1, next+prevAt, uint32(prev))
-	r.Noted(2)
+	r.Publish(2)
 	region.Put(&region.Unchecked[link](r, prev).next, at)
 	region.Put(&region.Unchecked[link](r, next).prev, at)
 }
@@ -123,10 +123,10 @@ func (s *Shard) dequeue(at ref) {
 		r.Fail(region.BadQueue, at)
 		return
 	}
-	b := r.Batch()
+	b := r.Records()
 	b.Note(0, prev+nextAt, uint32(at))
 	b.Note(1, next+prevAt, uint32(at))
-	r.Noted(2)
+	r.Publish(2)
 	region.Put(&region.Unchecked[link](r, prev).next, next)
 	region.Put(&region.Unchecked[link](r, next).prev, prev)
 	if root.cursors[evictCursor] == at || root.cursors[iterCursor] == at || root.mainEnd == at {

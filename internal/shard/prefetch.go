@@ -12,13 +12,13 @@ type Lookup struct {
 	at    ref
 }
 
-// Prefetch loads what reading these keys will need into the cache. It takes one step for
+// PrefetchAll loads what reading these keys will need into the cache. It takes one step for
 // all keys before the next, so that their cache misses overlap. The shards are of one zone.
-func Prefetch(keys []Lookup) {
+func PrefetchAll(keys []Lookup) {
 	if region.Pin(); len(keys) > 0 && keys[0].Shard.mu.Attached() && !keys[0].Shard.isSmall() {
 		for i := range keys {
 			s := keys[i].Shard
-			s.r.Hint(s.bucketsAt + ref(s.bucketOf(Short(keys[i].Hash))))
+			s.r.Prefetch(s.bucketsAt + ref(s.bucketOf(Short(keys[i].Hash))))
 		}
 		for i := range keys {
 			k := &keys[i]
@@ -41,7 +41,7 @@ func (s *Shard) isSmall() bool { return uint64(s.root.lru.word)*uint64(s.shards)
 func (k *Lookup) moveTo(node ref) {
 	if k.at = 0; node != 0 {
 		k.at = node - nodeAt
-		k.Shard.r.Hint(k.at, k.at+16, k.at+29)
+		k.Shard.r.Prefetch(k.at, k.at+16, k.at+29)
 	}
 }
 
@@ -57,8 +57,8 @@ func (k *Lookup) descend() {
 	case hash > e.hash:
 		k.moveTo(e.node.Child(rbtree.Right))
 	case s.mode == Exact:
-		s.r.Hint(e.prev, e.next)
+		s.r.Prefetch(e.prev, e.next)
 	default:
-		s.r.Hint(s.seenAt + (at-s.firstPage)/wordsPerBit/32)
+		s.r.Prefetch(s.seenAt + (at-s.firstPage)/wordsPerBit/32)
 	}
 }

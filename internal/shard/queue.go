@@ -9,8 +9,8 @@ func (s *Shard) splice(prev, at, next ref) {
 	l := s.link(at)
 	s.r.Link(&l.prev, prev)
 	s.r.Link(&l.next, next)
-	s.r.Swap(&s.link(prev).next, next, at)
-	s.r.Swap(&s.link(next).prev, prev, at)
+	s.r.SetFrom(&s.link(prev).next, next, at)
+	s.r.SetFrom(&s.link(next).prev, prev, at)
 }
 
 func (s *Shard) append(queue, at ref)  { s.splice(s.link(queue).prev, at, queue) }
@@ -20,8 +20,8 @@ func (s *Shard) prepend(queue, at ref) { s.splice(queue, at, s.link(queue).next)
 func (s *Shard) unlink(at ref) {
 	l := s.link(at)
 	prev, next := l.prev, l.next
-	s.r.Swap(&s.link(prev).next, at, next)
-	s.r.Swap(&s.link(next).prev, at, prev)
+	s.r.SetFrom(&s.link(prev).next, at, next)
+	s.r.SetFrom(&s.link(next).prev, at, prev)
 }
 
 // relink points the neighbours of a link that was copied to its new place.

@@ -98,18 +98,18 @@ func (s *Shard) getLocked(key string, hash uint64, buf *[]byte) (Reading, error)
 		e := region.Unchecked[plainEntry](s.r, f.at)
 		if f.meta&kindField == plainString && int(f.meta.valLen()) <= cap(*buf) {
 			s.ctl.Hits++
-			s.touch(f.at)
+			s.use(f.at)
 			r := Reading{Flags: e.flags, Kind: KindString}
 			r.Bits = e.copyValue(f.meta, *buf)
 			return r, s.fastLeave()
 		} else if f.meta&numberMask == plainNumber {
 			s.ctl.Hits++
-			s.touch(f.at)
+			s.use(f.at)
 			r := Reading{Bits: binary.LittleEndian.Uint64(e.number(f.meta)[:]), Flags: e.flags, Kind: KindNumber}
 			return r, s.fastLeave()
 		}
 	}
-	return s.readAfter(f, now, usual, key, hash, buf, 0)
+	return s.readSlow(f, now, usual, key, hash, buf, 0)
 }
 
 // GetStale is Get, but also returns an expired entry.
@@ -146,11 +146,11 @@ func (s *Shard) TryPeek(key string, hash uint64, buf []byte) (Reading, bool) {
 }
 
 func (s *Shard) read(a access, key string, hash uint64, buf *[]byte, how readFlags) (Reading, error) {
-	return s.readAfter(found{at: unsure}, 0, a, key, hash, buf, how)
+	return s.readSlow(found{at: unsure}, 0, a, key, hash, buf, how)
 }
 
-// readAfter is the general path of a read. f and now are the results of tryEnter.
-func (s *Shard) readAfter(f found, now expiry, a access, key string, hash uint64, buf *[]byte, how readFlags) (r Reading, err error) {
+// readSlow is the general path of a read. f and now are the results of tryEnter.
+func (s *Shard) readSlow(f found, now expiry, a access, key string, hash uint64, buf *[]byte, how readFlags) (r Reading, err error) {
 	for tries := 0; ; tries++ {
 		done := false
 		if s.mode != Exact {
@@ -159,7 +159,7 @@ func (s *Shard) readAfter(f found, now expiry, a access, key string, hash uint64
 		}
 		if !done {
 			g := guard{Shard: s, hash: hash}
-			at, failure := g.enterAfter(f, now, key, a)
+			at, failure := g.enterSlow(f, now, key, a)
 			if failure != nil {
 				return Reading{}, failure
 			}

@@ -165,7 +165,7 @@ func (g *guard) move(from, to ref, size int) {
 		g.setProbation(from, false)
 		g.setProbation(to, true)
 	}
-	if g.keep == from {
-		g.keep = to
+	if g.target == from {
+		g.target = to
 	}
 }

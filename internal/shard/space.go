@@ -30,9 +30,9 @@ type writeState struct {
 	usage      *listUsage
 }
 
-// ensureSpace makes sure that records of these shapes can be built, and that g.keep,
+// ensureSpace makes sure that records of these shapes can be built, and that g.target,
 // if replaces is set, can then be freed. It may move any chunk and free any expired
-// entry, g.keep included. Its errors are ErrNoMemory and errAgain.
+// entry, g.target included. Its errors are ErrNoMemory and errAgain.
 func (g *guard) ensureSpace(w *Write, ws *writeState, replaces bool, shapes ...shape) error {
 	if sh := shapes[0]; len(shapes) == 1 && sh.overflow == 0 && g.ctl.reservation.pages == 0 && g.hasChunk(sh.class) {
 		return nil
@@ -41,8 +41,8 @@ func (g *guard) ensureSpace(w *Write, ws *writeState, replaces bool, shapes ...s
 	for _, sh := range shapes {
 		g.demand(&need, sh, 1)
 	}
-	if g.keep != 0 {
-		g.touch(g.keep)
+	if g.target != 0 {
+		g.use(g.target)
 		g.r.Commit()
 	}
 	return g.makeSpace(w, ws, replaces, &need)
@@ -75,23 +75,27 @@ func (g *guard) makeSpace(w *Write, ws *writeState, replaces bool, need *slab.De
 	if ws.tooLarge = pages > g.pages-sparePages; ws.tooLarge {
 		return g.refuse()
 	}
+	// net is what the write needs once the old value is freed. Unless that is exact, the
+	// old value is a list that has not been measured, and gives back at least credit pages.
 	net, credit, exact := *need, 0, true
-	if replaces = replaces && g.keep != 0; replaces {
+	if replaces = replaces && g.target != 0; replaces {
 		credit, exact = g.subtract(&net, ws)
 	}
 	reserved := g.reservedByOthers(ws)
 	// It may take no memory that another write has freed, holes included.
-	defers := reserved > 0 && (!w.Evict || ws.yielded || pages > largeWrite) && g.pool.Alone(&net) > 0
+	waits := reserved > 0 && (!w.Evict || ws.yielded || pages > largeWrite) && g.pool.Alone(&net) > 0
 
+	// possible: pinned entries are known not to be in the way. exhausted: all others are gone.
 	for possible, exhausted := false, false; !g.r.Failed(); {
-		if replaces && g.keep == 0 { // it had expired, and is freed
+		if replaces && g.target == 0 { // it had expired, and is freed
 			net, credit, exact, replaces = *need, 0, true, false
 		}
+		// cost is in pages for net, and beside for the new value next to the old.
 		available, cost, beside := g.pool.Available(), g.pool.Cost(&net)-credit, g.pool.Cost(need)
 		givesChances := ws.chances < int64(pages)*chancesPerPage
 		fits := exhausted || available-cost >= sparePages+reserved
 		switch {
-		case defers:
+		case waits:
 			fits = available-cost > sparePages+reserved
 		case fits:
 		case !givesChances && reserved == 0 && beside <= available:
@@ -110,10 +114,10 @@ func (g *guard) makeSpace(w *Write, ws *writeState, replaces bool, need *slab.De
 		case fits:
 			g.freeOldFirst(replaces, need)
 			return nil
-		case defers:
+		case waits:
 			return g.awaitReservation(w, ws)
-		case !exact && !g.live(g.keep):
-			g.removeExpired(g.keep)
+		case !exact && !g.live(g.target):
+			g.removeExpired(g.target)
 		case !exact:
 			ws.needsUsage = true
 			return errAgain
@@ -158,7 +162,7 @@ func (g *guard) freeWaste() bool {
 // gap; the work is in proportion to the new value.
 func (g *guard) freeOldFirst(replaces bool, need *slab.Demand) {
 	if replaces {
-		g.remove(g.keep)
+		g.remove(g.target)
 	}
 	for !g.pool.Ready(need) {
 		if (g.pool.Cost(need) > g.pool.Available() || !g.pool.Compact(need, g.move)) && !g.freeGarbageChunk() {
@@ -168,15 +172,15 @@ func (g *guard) freeOldFirst(replaces bool, need *slab.Demand) {
 	}
 }
 
-// subtract takes the chunks of g.keep from d. For the elements of a list that has not
+// subtract takes the chunks of g.target from d. For the elements of a list that has not
 // been measured, it returns a lower bound on their pages instead.
 func (g *guard) subtract(d *slab.Demand, ws *writeState) (pages int, exact bool) {
-	sh := g.shapeAt(g.keep)
+	sh := g.shapeAt(g.target)
 	g.demand(d, sh, -1)
 	if sh.meta&isList == 0 {
 		return 0, true
 	}
-	l := g.list(g.keep)
+	l := g.list(g.target)
 	if ws.usage.covers(l) {
 		d.Merge(&ws.usage.chunks)
 		return 0, true
@@ -194,7 +198,7 @@ func (g *guard) pinsAllow(ws *writeState, replaces bool, need *slab.Demand) bool
 	for c, n := range g.root.pinnedChunks[:g.pool.Classes()] {
 		all.Add(slab.Class(c), int(n))
 	}
-	if replaces && g.link(g.keep).meta()&pinned != 0 {
+	if replaces && g.link(g.target).meta()&pinned != 0 {
 		g.subtract(&all, ws)
 	}
 	return g.pool.Alone(&all) <= g.pages-sparePages

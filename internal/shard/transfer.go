@@ -172,7 +172,7 @@ func (s *Shard) importList(e *Exported, t expiry, w *Write) error {
 	for v, err := range e.Elements {
 		if err == nil {
 			err = s.importStep(e, func(g *guard, list ref, ws *writeState) (err error) {
-				if g.keep = list; first {
+				if g.target = list; first {
 					return g.startList(e.Key, v, w, ws)
 				}
 				_, err = g.extendList(v, Back, w, ws)

@@ -63,7 +63,7 @@ func (w *Write) meta(kind Kind) meta {
 func (s *Shard) Store(key string, hash uint64, v Value, w *Write) error {
 	f, now := s.tryEnter(Short(hash), key, nil)
 	if !w.isSimple(f) || s.watch.Watched(watch.Key(Short(hash))) {
-		return s.storeAfter(f, now, key, hash, v, w)
+		return s.storeSlow(f, now, key, hash, v, w)
 	}
 	m, t := w.meta(v.Kind), s.forever()
 	if w.TTL != 0 {
@@ -71,14 +71,14 @@ func (s *Shard) Store(key string, hash uint64, v Value, w *Write) error {
 		t = s.deadline(now, w.TTL)
 	}
 	if f.at != 0 && f.meta.sameShape(m, v.Data) {
-		s.touch(f.at)
+		s.use(f.at)
 		e := region.Unchecked[plainEntry](s.r, f.at)
 		if e.flags != w.Flags || e.expiry != t {
 			s.relabel(f.at, w.Flags, t)
 		}
 		s.r.Overwrite(e.value(f.meta), v.Data)
 	} else if !s.storeInFreeChunk(f, key, v.Data, Short(hash), m, w.Flags, t) {
-		return s.storeAfter(f, now, key, hash, v, w)
+		return s.storeSlow(f, now, key, hash, v, w)
 	}
 	s.ctl.Writes++
 	return s.fastLeave()
@@ -115,7 +115,7 @@ func (s *Shard) storeInFreeChunk(f found, key, data string, hash uint32, m meta,
 	return true
 }
 
-func (s *Shard) storeAfter(f found, now expiry, key string, hash uint64, v Value, w *Write) error {
+func (s *Shard) storeSlow(f found, now expiry, key string, hash uint64, v Value, w *Write) error {
 	var ws writeState
 	a := writes | sweeps | cancels
 	if w.If == IfLoaded { // another load's value is as good as this one's
@@ -123,7 +123,7 @@ func (s *Shard) storeAfter(f found, now expiry, key string, hash uint64, v Value
 	}
 	for ; ; a, f.at = a&^sweeps, unsure {
 		g := guard{Shard: s, hash: hash}
-		old, err := g.enterAfter(f, now, key, a)
+		old, err := g.enterSlow(f, now, key, a)
 		if err != nil {
 			return err
 		}
@@ -134,9 +134,9 @@ func (s *Shard) storeAfter(f found, now expiry, key string, hash uint64, v Value
 			err = g.checkCondition(old, key, w)
 		}
 		if err == nil {
-			m, t := w.meta(v.Kind), g.after(w.TTL)
+			m, t := w.meta(v.Kind), g.expiryIn(w.TTL)
 			if w.StoredFlags = w.Flags; w.Keep != 0 && g.live(old) {
-				m, t = g.entry(old).keep(w, m, t)
+				m, t = g.entry(old).inherit(w, m, t)
 			}
 			err = g.store(old, key, v.Data, m, w.StoredFlags, t, w, &ws)
 		}
@@ -149,8 +149,8 @@ func (s *Shard) storeAfter(f found, now expiry, key string, hash uint64, v Value
 	}
 }
 
-// keep returns the meta and expiry of a write over e, and sets its flags.
-func (e *entry) keep(w *Write, m meta, t expiry) (meta, expiry) {
+// inherit returns the meta and expiry of a write over e, and sets its flags.
+func (e *entry) inherit(w *Write, m meta, t expiry) (meta, expiry) {
 	if w.Keep&KeepTTL != 0 {
 		t = e.expiry
 	}
@@ -177,7 +177,7 @@ func (g *guard) checkCondition(old ref, key string, w *Write) (err error) {
 		err = g.expect(old, *w.Old)
 	}
 	if err != nil && old != 0 {
-		g.touch(old)
+		g.use(old)
 	}
 	return err
 }
@@ -200,7 +200,7 @@ func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry,
 	if old != 0 {
 		if have := g.link(old).meta(); have.sameShape(m, data) && g.r.Has(old+ref(have.keyLen()+have.valLen())/4) {
 			g.wrote()
-			g.touch(old)
+			g.use(old)
 			g.relabel(old, flags, t)
 			g.r.Overwrite(region.Unchecked[plainEntry](g.r, old).value(have), data)
 			return nil
@@ -215,7 +215,7 @@ func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry,
 	}
 
 	sh := g.shapeOf(roleEntry|m, len(key), len(data))
-	g.keep = old
+	g.target = old
 	if err := g.ensureSpace(w, ws, true, sh); err != nil {
 		return err
 	}

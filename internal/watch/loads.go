@@ -33,13 +33,13 @@ const Ways = 8
 //
 //	63      56 55                    33      32     31        0
 //	+---------+------------------------+-----------+----------+
-//	| next way| writes while overflown | overflown | claims   |
+//	| next way| writes since overflow  | overflow  | claims   |
 //	+---------+------------------------+-----------+----------+
 const (
-	overflown    = 1 << 32
-	overflowMask = 1<<56 - overflown
+	overflowed   = 1 << 32
+	overflowMask = 1<<56 - overflowed
 	nextWay      = 1 << 56
-	loading      = 2*overflown - 1
+	loading      = 2*overflowed - 1
 )
 
 // A claim's word. With the set, it has 40 bits of the key's hash.
@@ -95,7 +95,7 @@ func (t *Table) Claim(hash uint64, owner lock.ID) Claim {
 		}
 	}
 	atomic.AddUint64(&l.state[c.set], ^uint64(0))
-	c.word, c.way = (atomic.OrUint64(&l.state[c.set], overflown)|overflown)&overflowMask, -1
+	c.word, c.way = (atomic.OrUint64(&l.state[c.set], overflowed)|overflowed)&overflowMask, -1
 	return c
 }
 
@@ -110,8 +110,27 @@ func (t *Table) Release(c Claim) {
 	}
 }
 
-// Crowd returns the claims of the set of a hash, in buf, if that set is full.
-func (t *Table) Crowd(hash uint64, buf *[Ways]Claim) []Claim {
+// ReleaseAll releases the claims of the owners that are gone. It asks once for each.
+func (t *Table) ReleaseAll(gone func(owner lock.ID) bool) {
+	known := map[lock.ID]bool{}
+	for set := range Slots {
+		for way := 0; way < Ways && uint32(atomic.LoadUint64(&t.ext.loads.state[set])) != 0; way++ {
+			c := Claim{word: atomic.LoadUint64(&t.ext.loads.sets[set][way]) &^ cancelled, set: uint8(set), way: int8(way)}
+			if c.word == 0 {
+				continue
+			}
+			if _, ok := known[c.Owner()]; !ok {
+				known[c.Owner()] = gone(c.Owner())
+			}
+			if known[c.Owner()] {
+				t.Release(c)
+			}
+		}
+	}
+}
+
+// ClaimsIfFull returns the claims of the set of a hash, in buf, if that set is full.
+func (t *Table) ClaimsIfFull(hash uint64, buf *[Ways]Claim) []Claim {
 	set := setOf(hash)
 	for way := range int8(Ways) {
 		word := atomic.LoadUint64(&t.ext.loads.sets[set][way])
@@ -129,7 +148,7 @@ func (t *Table) Cancel(hash uint64) (found bool) {
 	if state&loading == 0 {
 		return false
 	}
-	for state&overflown != 0 && !atomic.CompareAndSwapUint64(&l.state[set], state, state+overflown) {
+	for state&overflowed != 0 && !atomic.CompareAndSwapUint64(&l.state[set], state, state+overflowed) {
 		state = atomic.LoadUint64(&l.state[set])
 	}
 	for way := range l.sets[set] {

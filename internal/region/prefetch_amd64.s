@@ -1,6 +1,6 @@
 #include "textflag.h"
 
-TEXT ·hint(SB), NOSPLIT, $0-32
+TEXT ·prefetch(SB), NOSPLIT, $0-32
 	MOVQ	base+0(FP), AX
 	MOVQ	refs_base+8(FP), SI
 	MOVQ	refs_len+16(FP), CX

@@ -2,4 +2,4 @@
 
 package region
 
-func hint(*journal, []Ref) {}
+func prefetch(*journal, []Ref) {}

@@ -1,6 +1,6 @@
 #include "textflag.h"
 
-TEXT ·hint(SB), NOSPLIT|NOFRAME, $0-32
+TEXT ·prefetch(SB), NOSPLIT|NOFRAME, $0-32
 	MOVD	base+0(FP), R0
 	MOVD	refs_base+8(FP), R1
 	MOVD	refs_len+16(FP), R2

@@ -3,4 +3,4 @@
 package region
 
 //go:noescape
-func hint(base *journal, refs []Ref)
+func prefetch(base *journal, refs []Ref)

@@ -146,7 +146,10 @@ func TestAWriteSucceedsWhenNoSecondChanceIsLeft(t *testing.T) {
 		z.use(t, name("k", i), 8)
 	}
 	for i := range 20 {
-		z.set(t, name("l", i), 4000)
+		seen := z.shards[0].Seen()
+		if z.set(t, name("l", i), 4000); seen-z.shards[0].Seen() > 2048+2*256 {
+			t.Fatalf("write %d passed over %d entries", i, seen-z.shards[0].Seen())
+		}
 	}
 	if st := z.stats(t); z.count("l", 20) != 20 || st.Evictions == 0 || st.Evictions > 20*4096/64+256 {
 		t.Errorf("%+v", st)

@@ -55,3 +55,6 @@ func (s *Shard) Seen() (n int) {
 	}
 	return n
 }
+
+// Overtake does to lock-free readers what a write does.
+func (s *Shard) Overtake() { s.ctl.seq += 2 }

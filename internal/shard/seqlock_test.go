@@ -51,3 +51,19 @@ func TestALockFreeMissIsNotBelievedAfterAWrite(t *testing.T) {
 		}
 	}
 }
+
+// Each try reads the clock once, and is overtaken there.
+func TestALargeValueIsCopiedTwiceAtMost(t *testing.T) {
+	const size = 200 << 10
+	z := newZone(t, dict.Config{Size: 1 << 20, LazyLRU: true})
+	z.set(t, "k", size, dict.TTL(time.Hour))
+	tries := 0
+	z.shards[0].Env().Now = func() int64 {
+		tries++
+		z.shards[0].Overtake()
+		return 0
+	}
+	if it, err := z.GetInto("k", make([]byte, size)); it.String() != text(size, size) || tries != 2 {
+		t.Errorf("%d tries: %v", tries, err)
+	}
+}

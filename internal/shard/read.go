@@ -117,34 +117,6 @@ func (s *Shard) GetStale(key string, hash uint64, buf *[]byte) (Reading, error) 
 	return s.read(s.reading(usual&^sweeps), key, hash, buf, expiredToo)
 }
 
-// Peek is Get, but puts only as much of a string in buf as fits.
-func (s *Shard) Peek(key string, hash uint64, buf []byte) (Reading, error) {
-	return s.read(s.reading(usual), key, hash, &buf, cutToFit)
-}
-
-// TryPeek is Peek without the lock, and leaves the error to Reading.Err. It never waits, and
-// has done nothing if it reports false. Like Get, it begins with one try at a single chunk.
-func (s *Shard) TryPeek(key string, hash uint64, buf []byte) (Reading, bool) {
-	if s.mode == Exact {
-		return Reading{}, false
-	}
-	if p := region.Pin(); s.Usable() {
-		seq := s.ctl.beginRead()
-		if at, m := s.search(Short(hash), key); at > unsure && m&kindField == plainString {
-			if e := region.Unchecked[plainEntry](s.r, at); e.expiry == s.forever() || e.expiry >= s.readClock() {
-				s.markSeen(at)
-				flags := e.flags
-				if copy(buf[:cap(buf)], e.value(m)); s.ctl.validate(seq) {
-					s.countAndUnpin(p, readcount.Hit)
-					return Reading{Bits: uint64(m.valLen()), Flags: flags, Kind: KindString}, true
-				}
-			}
-		}
-	}
-	region.Unpin()
-	return s.readUnlocked(key, hash, buf, cutToFit)
-}
-
 func (s *Shard) read(a access, key string, hash uint64, buf *[]byte, how readFlags) (Reading, error) {
 	return s.readSlow(found{at: unsure}, 0, a, key, hash, buf, how)
 }
@@ -229,77 +201,6 @@ func (g *guard) mustFetch(at ref, buf []byte) Reading {
 		g.r.Fail(region.BadChunk, at)
 	}
 	return r
-}
-
-const (
-	unlockedTries = 6
-	writerSpin    = 50 // ns; a short write takes about so long
-	longCopy      = 64 << 10
-)
-
-// readUnlocked is the reader's side of the seqlock. All that it reads may be half
-// written, freed or moved, and counts only if validate then shows that no writer came
-// by. After a few tries it gives up, and its caller queues for the lock like any
-// writer: so writers cannot starve it, and a dead one is noticed.
-func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, how readFlags) (r Reading, done bool) {
-	if CheckKey(key) != nil {
-		return r, false
-	}
-	p := region.Pin()
-	for try := 0; try < unlockedTries && s.mu.Attached() && s.admits(whileFrozen); try++ {
-		seq := s.ctl.beginRead()
-		if !s.ctl.validate(seq) {
-			region.Spin(writerSpin)
-			continue
-		}
-		at, _ := s.find(Short(hash), key)
-		ok := at != unsure
-		r = Reading{}
-		if e := region.Peek[entry](s.r, at); e != nil {
-			t := e.expiry
-			if expired := t != s.forever() && t < s.readClock(); how&expiredToo != 0 || !expired {
-				r, ok = s.fetch(at, buf)
-				r.Flags, r.Expired = e.flags, expired
-			}
-		}
-		if !s.ctl.validate(seq) {
-			if r.Kind == KindString && r.Bits > longCopy && !r.exceeds(buf) {
-				break // the next copy would most likely be overtaken too
-			}
-			continue
-		}
-		if !ok {
-			break // damage, for the locked path to report
-		}
-		if r.Kind == KindNil {
-			s.countAndUnpin(p, readcount.Miss)
-			return r, true
-		}
-		if s.markSeen(at); how.needsMore(r, buf) {
-			region.Unpin()
-			return r, true
-		}
-		if s.countAndUnpin(p, readcount.Hit); r.Kind == KindString && min(r.Bits, uint64(cap(buf))) > longCopy {
-			region.AllowPreempt()
-		}
-		return r, true
-	}
-	region.Unpin()
-	return r, false
-}
-
-// countAndUnpin ends a lock-free read by the pinned goroutine of P p.
-func (s *Shard) countAndUnpin(p int, which readcount.Outcome) {
-	line := s.env.Reads.Line(p)
-	var n uint64
-	if line != nil {
-		n = line.Count(which)
-	} else {
-		n = s.env.Reads.CountShared(p, which)
-	}
-	if region.Unpin(); n%preemptEvery == 0 {
-		region.AllowPreempt()
-	}
 }
 
 // Equal reports whether r, with its string in buf, is the value v.

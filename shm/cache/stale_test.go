@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -106,5 +107,32 @@ func TestAPanicInARefreshIsLogged(t *testing.T) {
 func TestAHandleKeepsToItsOwnStale(t *testing.T) {
 	withStale(t, func(p *pair) {
 		p.load(newCache(p, p.d, options{}), p.slow("new", nil), "new", nil, time.Second)
+	})
+}
+
+func TestStaleHitsStartOneGoroutine(t *testing.T) {
+	withStale(t, func(p *pair) {
+		before := runtime.NumGoroutine()
+		for range 1000 {
+			p.load(p.a, p.slow("new", nil), "old", nil, 0)
+		}
+		if more := runtime.NumGoroutine() - before; more > 10 {
+			p.Errorf("%d more goroutines", more)
+		}
+		pass(time.Second)
+	})
+}
+
+func TestASetWinsOverARefreshThatHasNotBegun(t *testing.T) {
+	withStale(t, func(p *pair) {
+		for range 20 {
+			if _, err := p.a.Load(p.Context(), "Jim", p.slow("refreshed", nil)); err != nil {
+				p.Fatal(err)
+			}
+			must(p, p.b.Set("Jim", "new"))
+			pass(time.Second)
+			p.want("new")
+			pass(time.Minute)
+		}
 	})
 }

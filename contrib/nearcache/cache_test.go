@@ -265,20 +265,21 @@ func TestEntriesFromADumpAreNotServed(t *testing.T) {
 		dump = append(dump, must(e, err))
 	}
 	seed(s, c, "k", "current")
-	awaitRenewal(h)
+	awaitRenewal(h, func() {})
+	awaitRenewal(h, func() {}) // the tracker has finished with the first
 	for _, e := range dump {
 		must(h.zone.Set(e.Key, e.Value, dict.TTL(e.TTL)))
 	}
 	awaitCached(s, getter(c, "k"), "current")
 }
 
-// awaitRenewal waits until the lease has been written twice, so with a time after now.
-func awaitRenewal(h *host) {
+// awaitRenewal calls cause, and waits until the lease has been written.
+func awaitRenewal(h *host, cause func()) {
 	keys := must(h.zone.GetKeys(0))
 	key := keys[slices.IndexFunc(keys, func(k string) bool { return strings.HasSuffix(k, ".lease") })]
-	for it, i := must(h.zone.Get(key)), 0; i < 2; i++ {
-		it = must(h.zone.Wait(h.t.Context(), key, it.Value))
-	}
+	old := must(h.zone.Get(key))
+	cause()
+	must(h.zone.Wait(h.t.Context(), key, old.Value))
 }
 
 func TestAHitAllocatesOnlyItsValue(t *testing.T) {

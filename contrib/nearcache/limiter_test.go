@@ -138,6 +138,22 @@ func TestTokensThatArriveLateAreNotSpent(t *testing.T) {
 	}
 }
 
+func TestAKilledCallersRequestIsNotAwaitedForLong(t *testing.T) {
+	t.Parallel()
+	s, h := newServer(t), newHost(t)
+	o := nearcache.LimiterOptions{URL: s.url(), Name: "api", Limit: 1e6, Per: long, Batch: 1, Timeout: 500 * time.Millisecond}
+	c := h.launch(setup{Limiter: &o})
+	check(c.out.Decode(new(admission)))
+	s.proxy.hold(commands)
+	testenv.Eventually(t, "the child is asking", s.proxy.isHolding)
+	c.kill()
+	s.proxy.release()
+	o.Timeout = patient
+	if admitted(h.limiter(o), "k", 1) != 1 {
+		t.Error("refused")
+	}
+}
+
 func TestBadLimiterOptionsAreRefused(t *testing.T) {
 	t.Parallel()
 	s, h := unstartedServer(t), newHost(t)

@@ -18,6 +18,8 @@ type proxy struct {
 	changed *sync.Cond
 	links   map[*link]bool
 	held    kind
+	waiting int // replies that are being held back
+	passes  int // of those, how many may go
 }
 
 // A kind is a set of kinds of connection.
@@ -70,7 +72,13 @@ func (p *proxy) serve(client net.Conn, target string) {
 	})
 	p.copy(l, client, server, func([]byte) {
 		for p.links[l] && (l.dead || l.kind&p.held != 0) {
+			if p.passes > 0 {
+				p.passes--
+				return
+			}
+			p.waiting++
 			p.changed.Wait()
+			p.waiting--
 		}
 	})
 }
@@ -105,6 +113,14 @@ func (p *proxy) drop(l *link) {
 func (p *proxy) hold(k kind) { p.locked(func() { p.held = k }) }
 
 func (p *proxy) release() { p.hold(0) }
+
+func (p *proxy) isHolding() (yes bool) {
+	p.locked(func() { yes = p.waiting > 0 })
+	return yes
+}
+
+// passOne lets the reply go that is being held back, and none after it.
+func (p *proxy) passOne() { p.locked(func() { p.passes++ }) }
 
 // holdExisting silences these connections for good, and lets new ones work.
 func (p *proxy) holdExisting(k kind) {

@@ -164,6 +164,20 @@ func TestASilentTrackingConnectionRenewsNothing(t *testing.T) {
 	awaitCached(s, h.children[1].getter("k"), "new")
 }
 
+func TestALateReplyRenewsTheLeaseOnlyToWhenItWasAskedFor(t *testing.T) {
+	t.Parallel()
+	s, h := newServer(t), newHost(t)
+	c := h.open(nearcache.Options{URL: s.url(), MaxStaleness: bound, Timeout: long})
+	seed(s, c, "k", "old")
+	s.proxy.hold(tracking)
+	testenv.Eventually(t, "a round trip is held up", s.proxy.isHolding)
+	s.do("SET", "k", "new")
+	changed := clock()
+	testenv.Eventually(t, "the bound has passed", func() bool { return clock()-changed > bound })
+	awaitRenewal(h, s.proxy.passOne)
+	want(t, read(c, "k"), "new")
+}
+
 func TestACutConnectionEndsTheLeaseAtOnce(t *testing.T) {
 	t.Parallel()
 	s, failures := newServer(t), make(chan error, 100)

@@ -53,7 +53,7 @@ var sections = []section{
 	{"revision", "The working tree beside a git revision", revisionSection},
 }
 
-// unpublished names the sections that are for developers only.
+// unpublished names the sections that are for developers only, or fill a page of their own.
 var unpublished = []string{"costs", "revision"}
 
 func main() {

@@ -1,4 +1,5 @@
-// Apicheck holds the module's public packages to the record in testdata/api.txt.
+// Apicheck holds the public packages, with those of the modules under contrib, to the
+// record in testdata/api.txt.
 //
 // The record has one fact a line, chosen so that a change which can break a
 // user's build takes a line away, and a compatible one only adds lines.
@@ -28,7 +29,7 @@ func main() {
 }
 
 func run(root string, write bool, out io.Writer) error {
-	now, err := moduleFacts(root)
+	now, err := allFacts(root)
 	if err != nil {
 		return err
 	}
@@ -52,6 +53,22 @@ func run(root string, write bool, out io.Writer) error {
 	}
 	fmt.Fprintf(out, "all %d lines of %s hold\n", len(recorded), recordFile)
 	return nil
+}
+
+func allFacts(root string) (all []string, err error) {
+	contrib, err := filepath.Glob(filepath.Join(root, "contrib", "*", "go.mod"))
+	if err != nil {
+		return nil, err
+	}
+	for _, module := range append(contrib, filepath.Join(root, "go.mod")) {
+		facts, err := moduleFacts(filepath.Dir(module))
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, facts...)
+	}
+	slices.Sort(all)
+	return all, nil
 }
 
 func without(facts, others []string) []string {

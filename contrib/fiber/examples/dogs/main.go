@@ -11,6 +11,7 @@ package main
 import (
 	"errors"
 	"log"
+	"runtime"
 	"time"
 
 	"github.com/gofiber/fiber/v3"
@@ -20,6 +21,9 @@ import (
 )
 
 func main() {
+	// One thread a worker, as in nginx and in Fiber's prefork. A second would spend more in
+	// looking for work than it gains, so raise worker_processes instead.
+	runtime.GOMAXPROCS(1)
 	if err := run(); err != nil {
 		log.Fatal("dogs: ", err)
 	}

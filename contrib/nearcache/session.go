@@ -98,7 +98,9 @@ func (s *session) open(f *feed) (err error) {
 	return err
 }
 
-func (s *session) dial(ctx context.Context, f *feed, d *net.Dialer, config *tls.Config) (conn net.Conn, err error) {
+func (s *session) dial(ctx context.Context, f *feed, d *net.Dialer, config *tls.Config) (net.Conn, error) {
+	var conn net.Conn
+	var err error
 	if unix := s.client.option.DialCtxFn; unix != nil {
 		conn, err = unix(ctx, f.addr, d, config)
 	} else if config != nil {

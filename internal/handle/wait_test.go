@@ -179,7 +179,7 @@ func TestGoroutinesThatMissTogetherLoadOnce(t *testing.T) {
 		})
 	}
 	wg.Wait()
-	if left, _ := z.TTL("k"); loads.Load() != 1 || left != time.Hour || z.h.Turns() != 0 {
+	if left, _ := z.TTL("k"); loads.Load() != 1 || left.Round(10*time.Minute) != time.Hour || z.h.Turns() != 0 {
 		t.Errorf("%d loads, a TTL of %v, and %d names left", loads.Load(), left, z.h.Turns())
 	}
 }

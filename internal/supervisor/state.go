@@ -152,6 +152,7 @@ func (s *stateFile) load(ctx context.Context) error {
 
 // adopt is load for a zone that has contents already, which stand.
 func (s *stateFile) adopt(ctx context.Context) error {
+	defer s.lock.takeTurn(ctx)()
 	now, err := s.zone.moment()
 	if err != nil {
 		return err
@@ -165,6 +166,16 @@ func (s *stateFile) adopt(ctx context.Context) error {
 	return s.protect(ctx)
 }
 
+// catchUp learns of a save by the other master of an upgrade, and returns the
+// file that is there.
+func (s *stateFile) catchUp(now moment) fileID {
+	file := identify(s.path)
+	if theirs := s.lock.read(); file != s.known.File && file == theirs.File && theirs.Seed == now.seed && theirs.Zone == s.zone.path() {
+		s.known, s.saved = theirs, nil
+	}
+	return file
+}
+
 // protect sets the file aside if the next save would lose some of it. It refuses
 // a damaged file, which may be the only copy of what someone is trying to recover.
 func (s *stateFile) protect(ctx context.Context) error {
@@ -172,10 +183,7 @@ func (s *stateFile) protect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	file := identify(s.path)
-	if theirs := s.lock.read(); file != s.known.File && file == theirs.File && theirs.Seed == now.seed && theirs.Zone == s.zone.path() {
-		s.known, s.saved = theirs, nil // the other master of an upgrade saved it
-	}
+	file := s.catchUp(now)
 	var loss string
 	if now.resizes != s.known.Resizes && now.evictions > s.known.Evictions && file != (fileID{}) {
 		loss = "it has lost entries in a resize, or since"
@@ -248,6 +256,9 @@ func (s *stateFile) update(ctx context.Context) error {
 func (s *stateFile) write(ctx context.Context, at level) error {
 	z := s.zone
 	defer s.lock.takeTurn(ctx)()
+	if err := ctx.Err(); err != nil {
+		return err // it may not have had its turn
+	}
 	if err := s.protect(ctx); err != nil {
 		return err
 	}
@@ -299,9 +310,12 @@ func (s *stateFile) aroundResize(ctx context.Context, mayDrop bool, resize func(
 			return nil
 		}
 	}
-	if now, err := z.moment(); err == nil && now.resizes == s.known.Resizes+1 {
-		s.known.Resizes, s.known.Evictions = now.resizes, now.evictions
-		s.lock.write(s.known)
+	if now, err := z.moment(); err == nil {
+		defer s.lock.takeTurn(ctx)()
+		if s.catchUp(now); now.resizes == s.known.Resizes+1 {
+			s.known.Resizes, s.known.Evictions = now.resizes, now.evictions
+			s.lock.write(s.known)
+		}
 	}
 	return nil
 }

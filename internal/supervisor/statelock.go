@@ -97,9 +97,9 @@ func (l stateLock) checkPlain() error {
 	return nil
 }
 
-// takeTurn makes the two masters of an upgrade save one after the other, so that
-// each finds the lineage of the file that is there. It does not wait for good, as
-// the other may be stopped: at worst a file is set aside for nothing.
+// takeTurn makes the two masters of an upgrade save, and use the lineage, one after
+// the other, so that each finds the lineage of the file that is there. It does not
+// wait for good, as the other may be stopped: at worst a file is set aside for nothing.
 func (l stateLock) takeTurn(ctx context.Context) (end func()) {
 	const turnByte, limit = segment.MasterByte + 1, 30 * time.Second
 	set := func(kind int16) error {

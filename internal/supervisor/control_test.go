@@ -157,6 +157,14 @@ func TestOldMasterOutlivesTheQuitOfAFailedUpgrade(t *testing.T) {
 				m.signal(sig)
 			}
 		},
+		"there is no binary, and WINCH overtook USR2": func(m *process) {
+			m.install("/absent")
+			m.signal(unix.SIGWINCH)
+			m.awaitWorkers(0)
+			m.signal(unix.SIGUSR2)
+			m.awaitWorkers(1)
+			m.signal(unix.SIGQUIT)
+		},
 		"it dies after WINCH": func(m *process) {
 			m.signal(unix.SIGUSR2)
 			m.awaitFile("log", "is serving")

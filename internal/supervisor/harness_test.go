@@ -19,6 +19,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -273,7 +274,8 @@ func (s *site) client(keepAlive bool) *http.Client {
 	transport := &http.Transport{DisableKeepAlives: !keepAlive, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, s.network, s.addr)
 	}}
-	return &http.Client{Transport: transport}
+	// A master with no workers accepts a connection and never answers.
+	return &http.Client{Transport: transport, Timeout: time.Minute}
 }
 
 // post is never retried by the client, so a lost request shows.

@@ -36,7 +36,8 @@ import (
 
 // quitDelay lets a USR2 that was sent just before a QUIT catch up. Signals that
 // are pending together arrive lowest first, which would turn an upgrade into a stop.
-const quitDelay = 50 * time.Millisecond
+// On a busy host, the thread that took the USR2 may also wait for a core.
+const quitDelay = 200 * time.Millisecond
 
 type master struct {
 	flags  flags

@@ -57,6 +57,11 @@ func (m *master) upgrade(waiting callers) {
 		if err = m.startSuccessor(waiting); err != nil && waiting == nil {
 			m.failedUpgrade = time.Now()
 		}
+		// Signals that are sent together arrive in any order, so the WINCH of
+		// this upgrade may have retired the workers already.
+		if err != nil && m.current.standby {
+			m.resume()
+		}
 	}
 	if err != nil {
 		err = fmt.Errorf("upgrade failed: %w", err)

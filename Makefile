@@ -86,10 +86,11 @@ bench: ## compare with nginx and others; BENCHFLAGS=-h lists the settings
 soak: ## kill writers 100,000 times
 	SHDICT_KILLS=100000 go test -timeout 0 -v -run TestKillsOnAFullZone ./shm
 
+# By default, Go shrinks each new input for up to a minute, which would take the whole run.
 fuzz: ## every fuzz target, for FUZZTIME each
 	@grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z0-9_]*' . | while IFS=': ' read -r file _ name; do \
 		echo "$$name in $${file%/*}"; \
-		go -C "$${file%/*}" test -tags shdictdebug -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) || exit; \
+		go -C "$${file%/*}" test -tags shdictdebug -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x || exit; \
 	done
 
 clean: ## remove build/ and dist/

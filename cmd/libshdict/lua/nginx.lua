@@ -111,7 +111,8 @@ if ngx.config.nginx_version >= 1013010 then
     local monotonic, offset = C.shdict_lua_monotonic, 0
 
     -- Returns nginx's cached time as milliseconds of CLOCK_MONOTONIC. It advances
-    -- exactly as ngx.now() does, but for a step of the wall clock.
+    -- exactly as ngx.now() does, but for a step of the wall clock. A stall between
+    -- nginx's readings of the two looks the same, and the later one then counts.
     function nginx.now()
         local wall = C.shdict_lua_wall
         local ms, steady = wall.sec * 1000 + wall.msec + offset, monotonic.high * 2 ^ 32 + monotonic.low

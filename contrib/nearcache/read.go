@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"time"
-	"unsafe"
 
 	"github.com/redis/rueidis"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/region"
 )
 
 // leaseCopyLife is how long a process reuses its copy of the lease, which spares a hit its
@@ -42,7 +42,7 @@ func (c *Cache) Get(ctx context.Context, key string) (string, error) {
 		// The zone does not keep the key, so a short one can stay on the stack.
 		var buf [128]byte
 		name := append(append(buf[:0], c.prefix...), key...)
-		if it, err := c.d.Get(unsafe.String(&name[0], len(name))); err == nil {
+		if it, err := c.d.Get(region.AsString(name)); err == nil {
 			if e := decodeEntry(it.Value); e.validIn(l.epoch, t) {
 				return e.result()
 			}

@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -18,8 +17,8 @@ import (
 func Catch() {
 	signals := make(chan os.Signal, 64)
 	for _, sig := range []unix.Signal{unix.SIGTSTP, unix.SIGTTIN, unix.SIGTTOU, unix.SIGCONT} {
-		var now action
-		if sigaction(sig, nil, &now); now.handler != sigIgnore {
+		var now region.SignalAction
+		if region.Sigaction(sig, nil, &now); !now.Ignores() {
 			signal.Notify(signals, sig)
 		}
 	}
@@ -55,24 +54,13 @@ func obey(signals <-chan os.Signal) {
 // cause, and the kernel spares a process that no shell could continue. It keeps
 // the P throughout: it is pinned, and its system calls are raw.
 func stop(sig unix.Signal) {
-	var byDefault, ours action
+	var byDefault, ours region.SignalAction
 	region.Pin()
-	sigaction(sig, &byDefault, &ours)
+	region.Sigaction(sig, &byDefault, &ours)
 	// Sent to this thread, it takes effect before the call returns.
 	unix.RawSyscallNoError(unix.SYS_TGKILL, uintptr(unix.Getpid()), uintptr(unix.Gettid()), uintptr(sig))
-	sigaction(sig, &ours, nil)
+	region.Sigaction(sig, &ours, nil)
 	region.Unpin()
-}
-
-// action is the kernel's struct sigaction. Its zero value is SIG_DFL.
-type action struct{ handler, flags, restorer, mask uint64 }
-
-const sigIgnore = 1
-
-// sigaction is needed since os/signal cannot give a stop signal its default back.
-func sigaction(sig unix.Signal, set, old *action) {
-	const maskBytes = 8
-	_, _, _ = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(sig), uintptr(unsafe.Pointer(set)), uintptr(unsafe.Pointer(old)), maskBytes, 0, 0)
 }
 
 func inForeground() bool {

@@ -87,3 +87,15 @@ func WaitBits(p *uint32, val, bits uint32, d time.Duration) {
 
 // WakeAll wakes all who sleep on p with one of these bits.
 func WakeAll(p *uint32, bits uint32) { wake(p, math.MaxInt32, uintptr(bits)) }
+
+// SignalAction is the kernel's struct sigaction on amd64 and arm64. Its zero value is SIG_DFL.
+type SignalAction struct{ handler, flags, restorer, mask uint64 }
+
+// Ignores reports whether a is SIG_IGN.
+func (a *SignalAction) Ignores() bool { return a.handler == 1 }
+
+// Sigaction is the raw system call. os/signal cannot give a stop signal its default back.
+func Sigaction(sig unix.Signal, set, old *SignalAction) {
+	const maskBytes = 8
+	_, _, _ = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(sig), uintptr(unsafe.Pointer(set)), uintptr(unsafe.Pointer(old)), maskBytes, 0, 0)
+}

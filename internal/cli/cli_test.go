@@ -187,7 +187,7 @@ func TestZones(t *testing.T) {
 	sh.fails("create a 10mb", 2, "write 10m")
 	sh.fails("create a 4k", 2, "8k")
 	sh.fails("create a/b 1m", 2, "a/b")
-	sh.fails("create a 1m --lru fast", 2, "exact or lazy")
+	sh.fails("create a 1m --lru fast", 2, "exact, lazy or s3fifo")
 	for _, line := range []string{"get dog a", "stats dog", "check dog", "top dog", "resize dog 1m", "rm dog"} {
 		sh.fails(line, 2, `no zone "dog" in `+sh.dir+" (there are: cache, dogs, junk)")
 	}

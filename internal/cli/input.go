@@ -127,7 +127,7 @@ func (a *app) readValue(limit int64) (string, error) {
 	var text strings.Builder
 	n, err := io.Copy(&text, io.LimitReader(a.stdin, limit+1))
 	if err == nil && n > limit {
-		err = fmt.Errorf("%w: the value on standard input is larger than %s", dict.ErrNoMemory, size(limit))
+		err = fmt.Errorf("%w: the value on standard input is larger than %s", dict.ErrNoMemory, units.ShortSize(limit))
 	}
 	return text.String(), err
 }

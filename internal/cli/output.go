@@ -16,6 +16,7 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/snapshot"
 	"github.com/shdict/shdict/internal/textenc"
+	"github.com/shdict/shdict/internal/units"
 )
 
 // terminal returns a standard stream's file if that is a terminal, else nil.
@@ -45,29 +46,13 @@ func (a *app) printJSON(v any) error {
 	return enc.Encode(v)
 }
 
-// size prints a number of bytes in at most eight columns.
-func size(n int64) string {
-	f, unit := float64(n), 0
-	for ; f >= 1023.5; f /= 1024 {
-		unit++
-	}
-	return short(f) + " " + []string{"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"}[unit]
-}
-
 // amount prints a count or a rate in at most four columns.
 func amount(f float64) string {
 	unit := 0
 	for ; f >= 999.5; f /= 1000 {
 		unit++
 	}
-	return short(f) + []string{"", "k", "M", "G", "T", "P", "E"}[min(unit, 6)]
-}
-
-func short(f float64) string {
-	if f < 9.95 {
-		return strings.TrimSuffix(fmt.Sprintf("%.1f", f), ".0")
-	}
-	return fmt.Sprintf("%.0f", f)
+	return units.Round(f) + []string{"", "k", "M", "G", "T", "P", "E"}[min(unit, 6)]
 }
 
 // commas prints a count in full.

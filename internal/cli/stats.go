@@ -12,6 +12,7 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/textenc"
+	"github.com/shdict/shdict/internal/units"
 )
 
 // statsJSON is spelled out so that a change to dict.Stats cannot change the output.
@@ -100,11 +101,11 @@ func printStats(w io.Writer, name string, s dict.Stats) {
 	if s.S3FIFO {
 		lruText = lruName(s) + " eviction"
 	}
-	fmt.Fprintf(w, "%s: %s, %s, %s, %s\n%s\n\n", name, size(s.Capacity), counted(s.Shards, "shard", "shards"),
+	fmt.Fprintf(w, "%s: %s, %s, %s, %s\n%s\n\n", name, units.ShortSize(s.Capacity), counted(s.Shards, "shard", "shards"),
 		lruText, counted(s.Attached, "handle open", "handles open"), verdict(s))
 
 	row := func(label string, bytes int64, count string) []string {
-		return []string{label, count, size(bytes), percent(bytes, s.Capacity), bar(bytes, 0, s.Capacity, barCells)}
+		return []string{label, count, units.ShortSize(bytes), percent(bytes, s.Capacity), bar(bytes, 0, s.Capacity, barCells)}
 	}
 	table(w, "lrrrl", [][]string{
 		{"MEMORY", "ENTRIES", "BYTES", "SHARE", ""},
@@ -199,7 +200,7 @@ func classRows(s dict.Stats) [][]string {
 			label += fmt.Sprint("-", c.to)
 		}
 		rows = append(rows, []string{
-			label, counter(uint64(c.used)), counter(uint64(c.free)), size(c.bytes), percent(c.bytes, s.Capacity),
+			label, counter(uint64(c.used)), counter(uint64(c.free)), units.ShortSize(c.bytes), percent(c.bytes, s.Capacity),
 			bar(c.usedBytes, c.bytes-c.usedBytes, largest, barCells-10),
 		})
 	}

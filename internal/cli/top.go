@@ -225,7 +225,7 @@ func topTable(readings []reading, width int) string {
 			rows = append(rows, append(row, r.Error))
 			continue
 		}
-		row = append(row, size(r.Capacity), percent(r.Fill, 1), amount(float64(r.Entries)))
+		row = append(row, units.ShortSize(r.Capacity), percent(r.Fill, 1), amount(float64(r.Entries)))
 		if r.rates == nil {
 			rows = append(rows, append(row, "-", "-", "-", "-", "-", "-", r.LRU))
 			continue

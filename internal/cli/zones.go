@@ -16,6 +16,7 @@ import (
 	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/textenc"
+	"github.com/shdict/shdict/internal/units"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -55,7 +56,7 @@ func (a *app) zones() *cobra.Command {
 					if info.Mastered {
 						master = "yes"
 					}
-					row = append(row, size(z.Size), strconv.Itoa(z.Shards), z.LRU, z.Mode, userName(z.UID), master)
+					row = append(row, units.ShortSize(z.Size), strconv.Itoa(z.Shards), z.LRU, z.Mode, userName(z.UID), master)
 				}
 				list, rows = append(list, z), append(rows, row)
 			}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/internal/units"
 )
 
@@ -44,7 +45,7 @@ var directives = map[string]directive{
 func (l *loader) take(st *statement, d directive) error {
 	for _, w := range st.words[1:] {
 		if !utf8.ValidString(w.text) {
-			return st.errorf("%s is not UTF-8 (save the file as UTF-8)", quote(w.text))
+			return st.errorf("%s is not UTF-8 (save the file as UTF-8)", textenc.Excerpt(w.text))
 		}
 	}
 	if err := checkShape(st, d.min, d.max, d.usage); err != nil {
@@ -69,7 +70,7 @@ func checkShape(st *statement, least, most int, usage string) error {
 	case n < least:
 		problem = "has too few arguments"
 	case n > most:
-		problem = "does not take " + quote(st.words[most+1].text)
+		problem = "does not take " + textenc.Excerpt(st.words[most+1].text)
 	case st.words[1].text == "":
 		problem = "has an empty argument"
 	default:
@@ -116,14 +117,14 @@ func (l *loader) user(_ *statement, args []string) error {
 func (l *loader) daemon(_ *statement, args []string) error {
 	l.cfg.Daemon = strings.EqualFold(args[0], "on")
 	if !l.cfg.Daemon && !strings.EqualFold(args[0], "off") {
-		return fmt.Errorf(`invalid value %s for "daemon" (write on or off)`, quote(args[0]))
+		return fmt.Errorf(`invalid value %s for "daemon" (write on or off)`, textenc.Excerpt(args[0]))
 	}
 	return nil
 }
 
 func (l *loader) env(_ *statement, args []string) error {
 	if args[0][0] == '=' {
-		return fmt.Errorf("env %s has no name (write NAME or NAME=VALUE)", quote(args[0]))
+		return fmt.Errorf("env %s has no name (write NAME or NAME=VALUE)", textenc.Excerpt(args[0]))
 	}
 	l.cfg.Env = append(l.cfg.Env, args[0])
 	return nil
@@ -136,7 +137,7 @@ func (l *loader) workers(_ *statement, args []string) error {
 	}
 	n, err := strconv.ParseUint(args[0], 10, 32)
 	if err != nil || n < 1 || n > maxWorkers {
-		return fmt.Errorf("invalid worker count %s (write auto, or a number from 1 to %d)", quote(args[0]), maxWorkers)
+		return fmt.Errorf("invalid worker count %s (write auto, or a number from 1 to %d)", textenc.Excerpt(args[0]), maxWorkers)
 	}
 	l.cfg.Workers = int(n)
 	return nil
@@ -145,7 +146,7 @@ func (l *loader) workers(_ *statement, args []string) error {
 func (l *loader) rlimitNofile(_ *statement, args []string) error {
 	n, err := strconv.ParseUint(args[0], 10, 63)
 	if err != nil || n == 0 {
-		return fmt.Errorf("invalid limit %s (write a number of open files, such as 65536)", quote(args[0]))
+		return fmt.Errorf("invalid limit %s (write a number of open files, such as 65536)", textenc.Excerpt(args[0]))
 	}
 	l.cfg.RlimitNofile = n
 	return nil
@@ -173,7 +174,7 @@ func (l *loader) affinity(_ *statement, args []string) error {
 	for _, arg := range args {
 		mask := strings.ReplaceAll(arg, " ", "")
 		if strings.Trim(mask, "01") != "" || !strings.Contains(mask, "1") || len(mask) > maxCPUs {
-			return fmt.Errorf("invalid CPU mask %s (write up to %d binary digits, such as 0101 for CPUs 0 and 2)", quote(arg), maxCPUs)
+			return fmt.Errorf("invalid CPU mask %s (write up to %d binary digits, such as 0101 for CPUs 0 and 2)", textenc.Excerpt(arg), maxCPUs)
 		}
 		var cpus []int
 		for cpu := range len(mask) {
@@ -195,12 +196,12 @@ func (l *loader) errorLog(st *statement, args []string) error {
 			level = "debug"
 		}
 		if !slices.Contains(levels, level) || i > 0 && (level != "debug" || log.Level != "debug") {
-			return fmt.Errorf("invalid log level %s (write one of %s)", quote(level), strings.Join(levels, ", "))
+			return fmt.Errorf("invalid log level %s (write one of %s)", textenc.Excerpt(level), strings.Join(levels, ", "))
 		}
 		log.Level = level
 	}
 	if strings.HasPrefix(log.Path, "syslog:") || strings.HasPrefix(log.Path, "memory:") {
-		l.cfg.Notices = append(l.cfg.Notices, fmt.Sprintf("%s: skipped error_log %s: only files and stderr are supported", st.pos(), quote(log.Path)))
+		l.cfg.Notices = append(l.cfg.Notices, fmt.Sprintf("%s: skipped error_log %s: only files and stderr are supported", st.pos(), textenc.Excerpt(log.Path)))
 		return nil
 	}
 	if log.Path != "stderr" {
@@ -218,7 +219,7 @@ func (l *loader) listen(st *statement, args []string) error {
 			return fmt.Errorf("the socket path %q is longer than %d bytes", ln.Address, maxSocketPath)
 		}
 	} else if ln, ok = parseTCP(args[0]); !ok {
-		return fmt.Errorf("invalid address %s (write 127.0.0.1:8080, [::1]:8080, a port from 1 to 65535, or unix:PATH)", quote(args[0]))
+		return fmt.Errorf("invalid address %s (write 127.0.0.1:8080, [::1]:8080, a port from 1 to 65535, or unix:PATH)", textenc.Excerpt(args[0]))
 	}
 	l.cfg.Listen = append(l.cfg.Listen, ln)
 	return l.once(st, "listen "+strconv.Quote(ln.Address))

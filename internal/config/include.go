@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/shdict/shdict/internal/textenc"
+	"github.com/shdict/shdict/internal/textfile"
 )
 
 var errTooLarge = fmt.Errorf("the configuration is larger than %d MiB", maxBytes>>20)
@@ -30,7 +31,7 @@ func (l *loader) read(path string) (string, fs.FileInfo, error) {
 	var text strings.Builder
 	src := &io.LimitedReader{R: f, N: room + 1} // a pipe or a device has no size
 	if info.Size() <= room {
-		if _, err := io.Copy(&text, textenc.NewReader(src)); err != nil {
+		if _, err := io.Copy(&text, textfile.NewReader(src)); err != nil {
 			return "", nil, err
 		}
 	}
@@ -58,7 +59,7 @@ func (l *loader) include(st *statement, in scope) error {
 	}
 	paths, err := expand(filepath.Dir(l.cfg.Path), st.words[1].text)
 	if err != nil {
-		return st.errorf("include %s: %w", quote(st.words[1].text), err)
+		return st.errorf("include %s: %w", textenc.Excerpt(st.words[1].text), err)
 	}
 	if l.includes += max(1, len(paths)); l.includes > maxIncludes {
 		return st.errorf("more than %d includes", maxIncludes)

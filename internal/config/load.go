@@ -6,6 +6,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // A scope says what becomes of the statements in a block.
@@ -134,7 +136,7 @@ func (l *loader) block(s *scanner, open *statement, in scope) error {
 }
 
 func unclosed(open *statement) error {
-	return open.errorf(`unexpected end of file: the %s block that opens here lacks its "}"`, quote(open.name()))
+	return open.errorf(`unexpected end of file: the %s block that opens here lacks its "}"`, textenc.Excerpt(open.name()))
 }
 
 func (l *loader) statement(s *scanner, st *statement, in scope) error {
@@ -172,7 +174,7 @@ func (l *loader) statement(s *scanner, st *statement, in scope) error {
 // noteSkip keeps the notice to one short line.
 func (l *loader) noteSkip(name string) {
 	const shown = 8
-	if q := quote(name); q != `"`+name+`"` {
+	if q := textenc.Excerpt(name); q != `"`+name+`"` {
 		name = q
 	}
 	switch {

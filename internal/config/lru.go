@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/shdict/shdict/internal/shard"
+	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -24,7 +25,7 @@ var lruNames = []string{Exact: "exact", Lazy: "lazy", S3FIFO: "s3fifo"}
 func ParseLRU(s string) (LRU, error) {
 	i := slices.Index(lruNames, s)
 	if i < 0 {
-		return Exact, fmt.Errorf("invalid LRU mode %s (write exact or lazy, or s3fifo)", quote(s))
+		return Exact, fmt.Errorf("invalid LRU mode %s (write exact, lazy or s3fifo)", textenc.Excerpt(s))
 	}
 	return LRU(i), nil
 }

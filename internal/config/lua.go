@@ -1,6 +1,10 @@
 package config
 
-import "strings"
+import (
+	"strings"
+
+	"github.com/shdict/shdict/internal/textenc"
+)
 
 // skipLua consumes the body of a *_by_lua_block and its closing brace. It knows
 // only as much Lua as it takes to tell which braces count.
@@ -58,7 +62,7 @@ func (s *scanner) skipLongBracket() error {
 	closing := "]" + s.rest[1:n-1] + "]"
 	i := strings.Index(s.rest[n:], closing)
 	if i < 0 {
-		return s.errorf(s.line, "the Lua long bracket that opens here lacks its %s", quote(closing))
+		return s.errorf(s.line, "the Lua long bracket that opens here lacks its %s", textenc.Excerpt(closing))
 	}
 	s.take(n + i + len(closing))
 	return nil

@@ -3,6 +3,8 @@ package config
 import (
 	"fmt"
 	"strings"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // A statement ends in ';' or '{'. The end of a block ('}') and of the file (0)
@@ -71,7 +73,7 @@ func (s *scanner) next() (*statement, error) {
 		}
 		if s.rest == "" {
 			if open {
-				return nil, st.errorf(`unexpected end of file: %s lacks its ";"`, quote(st.name()))
+				return nil, st.errorf(`unexpected end of file: %s lacks its ";"`, textenc.Excerpt(st.name()))
 			}
 			return st, nil
 		}
@@ -79,14 +81,14 @@ func (s *scanner) next() (*statement, error) {
 		case c == '#':
 			s.takeLine()
 		case c == '}' && open:
-			return nil, st.errorf(`unexpected "}": %s lacks its ";"`, quote(st.name()))
+			return nil, st.errorf(`unexpected "}": %s lacks its ";"`, textenc.Excerpt(st.name()))
 		case (c == ';' || c == '{') && !open:
 			return nil, st.errorf(`unexpected "%c"`, c)
 		case c == ';' || c == '{' || c == '}':
 			st.end = s.take(1)[0]
 			return st, nil
 		case len(st.words) == maxWords:
-			return nil, st.errorf("%s has more than %d words", quote(st.name()), maxWords)
+			return nil, st.errorf("%s has more than %d words", textenc.Excerpt(st.name()), maxWords)
 		default:
 			w, err := s.word()
 			if err != nil {
@@ -110,7 +112,7 @@ func (s *scanner) word() (word, error) {
 		w.text = s.take(n + 1)[1:n]
 		// ")" may follow at once, as in: if ($a = "b") {
 		if s.rest != "" && !strings.Contains(" \t\n;{)", s.rest[:1]) {
-			return w, s.errorf(w.line, `unexpected %q after the quoted word %s (a quote, a space or ";" is missing)`, s.rest[:1], quote(w.text))
+			return w, s.errorf(w.line, `unexpected %q after the quoted word %s (a quote, a space or ";" is missing)`, s.rest[:1], textenc.Excerpt(w.text))
 		}
 	} else {
 		w.text = s.take(bareLen(s.rest))
@@ -153,13 +155,4 @@ func bareLen(text string) int {
 		}
 	}
 	return len(text)
-}
-
-// quote shows a user's word in a message: escaped, and short.
-func quote(text string) string {
-	const limit = 80
-	if len(text) > limit {
-		return fmt.Sprintf("%q...", text[:limit])
-	}
-	return fmt.Sprintf("%q", text)
 }

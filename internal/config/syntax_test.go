@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 var wordCases = map[string][]string{
@@ -100,7 +102,7 @@ var errorCases = map[string]string{
 	"lua_shared_dict a 1m shard=2;":           `unknown parameter "shard" (did you mean "shards="?)`,
 	"lua_shared_dict a 1m fast;":              `unknown parameter "fast" (there are shards=,`,
 	"lua_shared_dict a 1m shards=0;":          "invalid shard count",
-	"lua_shared_dict a 1m lru=lru;":           "write exact or lazy",
+	"lua_shared_dict a 1m lru=lru;":           "write exact, lazy or s3fifo",
 	"lua_shared_dict a 1m lru=lazy lru=lazy;": `duplicate parameter "lru"`,
 	"lua_shared_dict a 1m mode=0400;":         "invalid mode",
 	"lua_shared_dict a 1m mode=4660;":         "invalid mode",
@@ -147,7 +149,7 @@ func TestNearMissesAnywhere(t *testing.T) {
 	} {
 		for _, place := range []string{"%", "http { % }", "stream { % }", "events { % }", "http { server { location / { % } } }", "http { map a b { % } }"} {
 			_, err := parse(strings.Replace(place, "%", "\n"+name+" a 1m;", 1))
-			wantError(t, err, "a.conf:2: unknown directive "+quote(name)+` (did you mean "lua_shared_dict"?)`)
+			wantError(t, err, "a.conf:2: unknown directive "+textenc.Excerpt(name)+` (did you mean "lua_shared_dict"?)`)
 		}
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 const zoneDirective = "lua_shared_dict"
@@ -33,7 +35,7 @@ func findTypo(st *statement, in scope) error {
 		// A statement that lacks its ";" swallows the next one.
 		startsLine := w.line > st.words[i].line
 		if !w.quoted && (w.text == zoneDirective && len(st.words) > i+3 || startsLine && likelyDirective(w.text, in)) {
-			return cmp.Or(strayText(st), st.errorf(`%s lacks its ";" before %s on line %d`, quote(name), quote(w.text), w.line))
+			return cmp.Or(strayText(st), st.errorf(`%s lacks its ";" before %s on line %d`, textenc.Excerpt(name), textenc.Excerpt(w.text), w.line))
 		}
 	}
 	switch {
@@ -42,15 +44,15 @@ func findTypo(st *statement, in scope) error {
 	case name == zoneDirective || name == "include":
 		return nil
 	case nearZoneDirective(name):
-		return st.errorf("unknown directive %s (did you mean %q?)", quote(name), zoneDirective)
+		return st.errorf("unknown directive %s (did you mean %q?)", textenc.Excerpt(name), zoneDirective)
 	case in == zoneList && closest(name, []string{"include"}) != "":
-		return st.errorf(`unknown directive %s (did you mean "include"?)`, quote(name))
+		return st.errorf(`unknown directive %s (did you mean "include"?)`, textenc.Excerpt(name))
 	case in != topLevel || slices.Contains(topLevelNames, name):
 		return nil
 	case closest(name, topLevelNames) != "":
-		return st.errorf("unknown directive %s (did you mean %q?)", quote(name), closest(name, topLevelNames))
+		return st.errorf("unknown directive %s (did you mean %q?)", textenc.Excerpt(name), closest(name, topLevelNames))
 	}
-	return cmp.Or(strayText(st), st.errorf(`unknown directive %s (nginx's directives for requests belong inside "http" or "stream")`, quote(name)))
+	return cmp.Or(strayText(st), st.errorf(`unknown directive %s (nginx's directives for requests belong inside "http" or "stream")`, textenc.Excerpt(name)))
 }
 
 // strayText gives a better cause, if there is one, for a statement that is
@@ -58,9 +60,9 @@ func findTypo(st *statement, in scope) error {
 func strayText(st *statement) error {
 	switch name := st.name(); {
 	case strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) }):
-		return st.errorf("unknown directive %s (it holds an invisible character; type the line again)", quote(name))
+		return st.errorf("unknown directive %s (it holds an invisible character; type the line again)", textenc.Excerpt(name))
 	case strings.HasPrefix(name, "//"), strings.HasPrefix(name, "/*"), strings.HasPrefix(name, "--"):
-		return st.errorf(`unknown directive %s (a comment starts with "#")`, quote(name))
+		return st.errorf(`unknown directive %s (a comment starts with "#")`, textenc.Excerpt(name))
 	}
 	return nil
 }

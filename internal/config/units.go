@@ -6,6 +6,8 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 const digits = "0123456789"
@@ -24,7 +26,7 @@ func ParseSize(s string) (int64, error) {
 		n, err := strconv.ParseInt(number, 10, 64)
 		unit := max(1, sizeUnit(suffix))
 		if err != nil || n > math.MaxInt64/unit {
-			return 0, fmt.Errorf("the size %s is too large", quote(s))
+			return 0, fmt.Errorf("the size %s is too large", textenc.Excerpt(s))
 		}
 		return n * unit, nil
 	}
@@ -37,7 +39,7 @@ func ParseSize(s string) (int64, error) {
 			advice = "write " + formatSize(int64(n))
 		}
 	}
-	return 0, fmt.Errorf("invalid size %s (%s)", quote(s), advice)
+	return 0, fmt.Errorf("invalid size %s (%s)", textenc.Excerpt(s), advice)
 }
 
 var looseSize = regexp.MustCompile(`^(\d*\.?\d+) *([A-Za-z]+)$`)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/internal/units"
 	"github.com/shdict/shdict/shm"
 )
@@ -36,7 +37,7 @@ func (l *loader) zone(st *statement, args []string) error {
 // pasted text: the zone would seem to have a name that no program finds.
 func checkZoneName(name string) error {
 	if strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) || unicode.In(r, unicode.Pi, unicode.Pf) }) {
-		return fmt.Errorf("the zone name %s holds an invisible character or a curly quote (type it again)", quote(name))
+		return fmt.Errorf("the zone name %s holds an invisible character or a curly quote (type it again)", textenc.Excerpt(name))
 	}
 	return shm.ValidName(name)
 }
@@ -52,7 +53,7 @@ func (l *loader) zoneSettings(st *statement, z *Zone, size string, params []stri
 	for _, param := range params {
 		key, value, _ := strings.Cut(param, "=")
 		if given[key] {
-			return fmt.Errorf("duplicate parameter %s", quote(key))
+			return fmt.Errorf("duplicate parameter %s", textenc.Excerpt(key))
 		}
 		given[key] = true
 		if err := l.zoneParameter(z, key, value); err != nil {
@@ -81,7 +82,7 @@ func (l *loader) zoneParameter(z *Zone, key, value string) (err error) {
 		}
 		n, err := strconv.ParseUint(value, 10, 31)
 		if z.Shards = int(n); err != nil || n == 0 {
-			return fmt.Errorf("invalid shard count %s (write a number, as in shards=16, or auto)", quote(value))
+			return fmt.Errorf("invalid shard count %s (write a number, as in shards=16, or auto)", textenc.Excerpt(value))
 		}
 	case "lru":
 		z.LRU, err = ParseLRU(value)
@@ -97,9 +98,9 @@ func (l *loader) zoneParameter(z *Zone, key, value string) (err error) {
 		}
 	default:
 		if near := closest(key, zoneParameters); near != "" {
-			return fmt.Errorf("unknown parameter %s (did you mean %q?)", quote(key), near+"=")
+			return fmt.Errorf("unknown parameter %s (did you mean %q?)", textenc.Excerpt(key), near+"=")
 		}
-		return fmt.Errorf("unknown parameter %s (there are %s=)", quote(key), strings.Join(zoneParameters, "=, "))
+		return fmt.Errorf("unknown parameter %s (there are %s=)", textenc.Excerpt(key), strings.Join(zoneParameters, "=, "))
 	}
 	return err
 }
@@ -108,7 +109,7 @@ func (l *loader) zoneParameter(z *Zone, key, value string) (err error) {
 func ParseMode(s string) (fs.FileMode, error) {
 	n, err := strconv.ParseUint(s, 8, 9)
 	if err != nil || n&0o600 != 0o600 {
-		return 0, fmt.Errorf("invalid mode %s (write octal permissions that let the owner read and write, such as 0660)", quote(s))
+		return 0, fmt.Errorf("invalid mode %s (write octal permissions that let the owner read and write, such as 0660)", textenc.Excerpt(s))
 	}
 	return fs.FileMode(n), nil
 }

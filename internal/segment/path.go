@@ -2,10 +2,11 @@ package segment
 
 import (
 	"cmp"
-	"fmt"
 	"os"
 	"path/filepath"
 	"time"
+
+	"github.com/shdict/shdict/internal/units"
 )
 
 // Prefix begins the name of every zone's file.
@@ -47,17 +48,8 @@ func Dir(dir string) string { return cmp.Or(dir, os.Getenv("SHDICT_DIR"), "/dev/
 // Path returns the file of the zone of that name in Dir(dir).
 func Path(dir, name string) string { return filepath.Join(Dir(dir), Prefix+name) }
 
-// Size prints a number of bytes for people.
-func Size(n int64) string {
-	v, unit := float64(n), "bytes"
-	for _, next := range []string{"KiB", "MiB", "GiB", "TiB", "PiB", "EiB"} {
-		if v < 1024 {
-			break
-		}
-		v, unit = v/1024, next
-	}
-	return fmt.Sprintf("%.4g %s", v, unit)
-}
+// Size is units.Size.
+func Size(n int64) string { return units.Size(n) }
 
 // IsAt reports whether path still names f.
 func IsAt(f *os.File, path string) bool {

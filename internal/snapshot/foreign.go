@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"fmt"
 	"strings"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // The errors here say what a file in another format seems to be. The tests run
@@ -44,9 +46,9 @@ func notAnObject(line []byte) error {
 		kind = "CSV"
 	}
 	if kind == "" {
-		return fmt.Errorf("not a JSON object: %s (%s)", excerpt(start), oneObject)
+		return fmt.Errorf("not a JSON object: %s (%s)", textenc.Excerpt(start), oneObject)
 	}
-	return fmt.Errorf("not a JSON object: %s seems to be %s (%s, or %s)", excerpt(start), kind, oneObject, seeRecipes)
+	return fmt.Errorf("not a JSON object: %s seems to be %s (%s, or %s)", textenc.Excerpt(start), kind, oneObject, seeRecipes)
 }
 
 // notAnEntry explains an object that has neither a key nor a value.

@@ -242,3 +242,24 @@ func TestDumpIsStreamed(t *testing.T) {
 		t.Errorf("dumped %d entries, %v", n, err)
 	}
 }
+
+func TestRepliesHaveTTLsAndExponents(t *testing.T) {
+	var out strings.Builder
+	e, big := NewReplyEncoder(&out), dict.Number(1<<53)
+	must(t, e.Entry(dict.Entry{Key: "a", Value: big, Flags: 3, TTL: 1100 * time.Millisecond, Pinned: true}, nil))
+	must(t, e.Entry(dict.Entry{Key: "q"}, []dict.Value{dict.String("x"), dict.Number(1<<53 - 1)}))
+	short, err := e.List([]dict.Value{big, dict.String("\xff")})
+	must(t, err)
+	const want = `{"key":"a","value":9.007199254740992e+15,"flags":3,"ttl":1.1,"pinned":true}
+{"key":"q","value":["x",9007199254740991]}
+[9.007199254740992e+15,{"base64":"/w=="}]`
+	if got := out.String() + string(short); got != want {
+		t.Errorf("got %s", got)
+	}
+	out.Reset()
+	text := strings.Repeat("x", 3*piece)
+	last, err := e.List([]dict.Value{dict.String(text)})
+	if err != nil || len(last) > piece || out.String()+string(last) != `["`+text+`"]` {
+		t.Errorf("%d bytes written and %d returned, %v", out.Len(), len(last), err)
+	}
+}

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // A raw is the text of one JSON value that checkSyntax has passed, so taking it
@@ -45,7 +47,7 @@ func checkSyntax(line []byte) error {
 	case strings.HasSuffix(strings.TrimRight(before, space), ",") && (at[0] == '}' || at[0] == ']'):
 		err = errors.New("a comma with nothing after it")
 	}
-	return fmt.Errorf("invalid JSON at %s: %w", excerpt(at), err)
+	return fmt.Errorf("invalid JSON at %s: %w", textenc.Excerpt(at), err)
 }
 
 // cut splits off the value that text starts with, and the comma or colon after it.
@@ -95,7 +97,7 @@ func (r raw) fields(slot func(name string) *raw) (err error) {
 		name, _ := quoted.text() // a name that is not text is unknown
 		switch p := slot(name); {
 		case p == nil && err == nil:
-			err = fmt.Errorf("unknown field %s", excerpt(name))
+			err = fmt.Errorf("unknown field %s", textenc.Excerpt(name))
 		case p == nil:
 		case *p != "":
 			return fmt.Errorf("the field %q is given twice", name)
@@ -157,18 +159,8 @@ func (r raw) hasLoneSurrogate() bool {
 
 // String shows the value in a message.
 func (r raw) String() string {
-	if quoted := excerpt(string(r)); len(r) > excerptLen || strings.ContainsFunc(string(r), func(c rune) bool { return !strconv.IsPrint(c) }) {
+	if quoted := textenc.Excerpt(string(r)); len(r) > textenc.ExcerptLen || strings.ContainsFunc(string(r), func(c rune) bool { return !strconv.IsPrint(c) }) {
 		return quoted
 	}
 	return string(r)
-}
-
-const excerptLen = 40
-
-// excerpt quotes the start of a user's text.
-func excerpt(s string) string {
-	if len(s) > excerptLen {
-		return strconv.Quote(s[:excerptLen]) + "..."
-	}
-	return strconv.Quote(s)
 }

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/shdict/shdict/internal/textenc"
+	"github.com/shdict/shdict/internal/textfile"
 )
 
 // lines reads a file line by line, and each line in parts.
@@ -21,7 +21,7 @@ type lines struct {
 }
 
 func newLines(in io.Reader, maxLine int64) *lines {
-	return &lines{in: bufio.NewReaderSize(textenc.NewReader(in), 64<<10), maxLine: maxLine}
+	return &lines{in: bufio.NewReaderSize(textfile.NewReader(in), 64<<10), maxLine: maxLine}
 }
 
 // next skips what is left of the current line. After the last it returns io.EOF.

@@ -1,8 +1,6 @@
 package snapshot
 
 import (
-	"bufio"
-	"errors"
 	"fmt"
 	"io"
 	"runtime"
@@ -225,8 +223,7 @@ func encoded(t testing.TB, r *record) string {
 		return nil
 	}))
 	var line strings.Builder
-	e := encoder{out: bufio.NewWriter(&line)}
-	must(t, errors.Join(e.entry(&whole), e.out.Flush()))
+	must(t, (&Encoder{w: &line}).entry(&whole))
 	return line.String()
 }
 

@@ -16,6 +16,7 @@ type record struct {
 	expires time.Time // zero: never
 	pinned  bool
 
+	ttl   time.Duration // in place of expires, in an HTTP reply
 	batch *shard.Batch  // in place of list, in a record that is being saved
 	long  *longValue    // in place of value and list
 	ahead time.Duration // what was taken off expires, as the file is dated in the future

@@ -12,6 +12,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // A stream decodes one value from a line.
@@ -75,7 +76,7 @@ func (s *stream) take(oneOf string) (byte, error) {
 }
 
 func (s *stream) invalid() error {
-	return fmt.Errorf("invalid JSON at %s", excerpt(string(s.rest[:min(len(s.rest), excerptLen+1)])))
+	return fmt.Errorf("invalid JSON at %s", textenc.Excerpt(string(s.rest[:min(len(s.rest), textenc.ExcerptLen+1)])))
 }
 
 func (s *stream) value() error {

@@ -6,6 +6,8 @@ import (
 	"math"
 	"strconv"
 	"strings"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // ParseNumber reads whatever a zone prints for a number. It refuses one that a
@@ -17,7 +19,7 @@ func ParseNumber(s string) (float64, error) {
 	case errors.Is(err, strconv.ErrRange):
 		return 0, fmt.Errorf("the number %s is out of range", bare(s))
 	case err != nil || strings.Contains(s, "_"):
-		return 0, fmt.Errorf("%s is not a number", excerpt(s))
+		return 0, fmt.Errorf("%s is not a number", textenc.Excerpt(s))
 	case math.Abs(f) >= 1<<53 && !math.IsInf(f, 0) && losesDigits(s, math.Abs(f)):
 		return 0, fmt.Errorf("the number %s has more digits than a float64 keeps (store it as a string)", bare(s))
 	}
@@ -44,4 +46,4 @@ func losesDigits(s string, abs float64) bool {
 }
 
 // bare is excerpt for the text of a number, which needs no quotes.
-func bare(s string) string { return strings.ReplaceAll(excerpt(s), `"`, "") }
+func bare(s string) string { return strings.ReplaceAll(textenc.Excerpt(s), `"`, "") }

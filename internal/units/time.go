@@ -1,6 +1,6 @@
-// Package units reads times and numbers as people type them. The config, the
-// command, the HTTP worker and the dump format all use it, so that what one of
-// them accepts means the same in the others.
+// Package units reads times and numbers as people type them, and prints sizes.
+// The config, the command, the HTTP worker and the dump format all use it, so that
+// what one of them accepts means the same in the others.
 package units
 
 import (
@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 const (
@@ -36,7 +38,7 @@ var (
 func ParseTime(s string) (time.Duration, error) {
 	d, err := parseTime(strings.TrimSpace(s))
 	if err != nil {
-		return 0, fmt.Errorf("invalid time %s (%w)", excerpt(s), err)
+		return 0, fmt.Errorf("invalid time %s (%w)", textenc.Excerpt(s), err)
 	}
 	return d, nil
 }
@@ -113,13 +115,4 @@ func scale[N int64 | float64](whole N, fraction float64, unit time.Duration) (ti
 		return 0, errTooLong
 	}
 	return time.Duration(whole)*unit + part, nil
-}
-
-// excerpt quotes the start of a user's text.
-func excerpt(s string) string {
-	const most = 40
-	if len(s) > most {
-		return strconv.Quote(s[:most]) + "..."
-	}
-	return strconv.Quote(s)
 }

@@ -13,13 +13,10 @@ package snapshot
 import (
 	"bufio"
 	"encoding/binary"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"math"
-	"strconv"
 	"time"
 
 	"github.com/shdict/shdict/dict"
@@ -51,7 +48,7 @@ func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state b
 		fmt.Fprintf(out, `,"seed":"%016x"`, (*handle.Handle)(d).Seed())
 	}
 	fmt.Fprintln(out, "}")
-	enc := encoder{out: out, checksums: state}
+	enc := Encoder{w: out, checksums: state}
 	// A TTL counts from a moment before the scan gave it, so that no delay lengthens it.
 	asked := time.Now()
 	for e, err := range rows {
@@ -111,71 +108,4 @@ func valueOf(v shard.Value) dict.Value {
 		return dict.Bool(v.Data != "\x00")
 	}
 	return dict.String(v.Data)
-}
-
-// An encoder writes lines, a long one in parts.
-type encoder struct {
-	out       *bufio.Writer // it keeps its first error, for the next write or Flush
-	checksums bool
-	buf       []byte // what has not been written of the line
-	crc       uint32 // of what has
-}
-
-func (e *encoder) entry(r *record) error {
-	e.buf, e.crc = append(appendString(append(e.buf[:0], `{"key":`...), r.key), `,"value":`...), 0
-	if !r.isList() {
-		e.value(r.value)
-	} else {
-		before := byte('[')
-		if err := r.each(func(v dict.Value) error {
-			e.buf, before = append(e.buf, before), ','
-			e.value(v)
-			return nil
-		}); err != nil {
-			return err
-		}
-		e.buf = append(e.buf, ']')
-	}
-	b := e.buf
-	if r.flags != 0 {
-		b = strconv.AppendUint(append(b, `,"flags":`...), uint64(r.flags), 10)
-	}
-	if !r.expires.IsZero() {
-		b = append(r.expires.UTC().AppendFormat(append(b, `,"expires":"`...), timeLayout), '"')
-	}
-	if r.pinned {
-		b = append(b, `,"pinned":true`...)
-	}
-	if e.checksums {
-		b = appendChecksum(append(b, crcField...), crc32.Update(e.crc, crc32.IEEETable, b))
-	}
-	e.buf = append(b, "}\n"...)
-	_, err := e.out.Write(e.buf)
-	return err
-}
-
-func (e *encoder) value(v dict.Value) {
-	if v.Kind() != dict.KindString {
-		e.buf = e.spill(AppendValue(e.buf, v))
-		return
-	}
-	e.buf = e.spill(AppendPieces(e.buf, v.String(), e.spill))
-}
-
-// spill writes and empties b once it is long.
-func (e *encoder) spill(b []byte) []byte {
-	if len(b) < piece {
-		return b
-	}
-	if e.checksums {
-		e.crc = crc32.Update(e.crc, crc32.IEEETable, b)
-	}
-	_, _ = e.out.Write(b) // the write that ends the line reports it
-	return b[:0]
-}
-
-func appendChecksum(b []byte, sum uint32) []byte {
-	var digits [4]byte
-	binary.BigEndian.PutUint32(digits[:], sum)
-	return append(hex.AppendEncode(append(b, '"'), digits[:]), '"')
 }

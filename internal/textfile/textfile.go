@@ -1,7 +1,6 @@
-// Package textenc reads text files as editors and shells save them, so that
-// parsers see only UTF-8 with "\n" line ends. It also makes any text safe to
-// print.
-package textenc
+// Package textfile reads text files as editors and shells save them, so that
+// parsers see only UTF-8 with "\n" line ends.
+package textfile
 
 import (
 	"bufio"

@@ -34,10 +34,10 @@ run: build ## a master with four workers and one zone, until Ctrl-C
 	@exec build/shdict-master -c examples/shdict.conf
 
 lib: ## the C library, its header and the Lua module, in build/; needs a C compiler
-	CGO_ENABLED=1 go build -buildmode=c-shared -o build/libshdict.so ./cmd/libshdict
+	CGO_ENABLED=1 go build -buildmode=c-shared -o build/libshdict.so ./bindings/c
 	rm -f build/libshdict.h
-	cp cmd/libshdict/shdict.h build/
-	sh cmd/libshdict/lua/bundle.sh > build/shdict.lua
+	cp bindings/c/shdict.h build/
+	sh bindings/lua/bundle.sh > build/shdict.lua
 
 dist: $(ARCHES:%=dist-%) ## archives of static programs for Linux, in dist/
 	cd dist && sha256sum $(ARCHES:%=shdict-$(VERSION)-linux-%.tar.gz) > SHA256SUMS

@@ -1,6 +1,6 @@
 //go:build linux
 
-package main
+package bindings
 
 import (
 	"bytes"
@@ -37,12 +37,12 @@ func library(t *testing.T) string {
 }
 
 func build(dir string) error {
-	cmd := exec.Command("go", "build", "-buildmode=c-shared", "-ldflags=-s -w", "-o", filepath.Join(dir, "libshdict.so"))
+	cmd := exec.Command("go", "build", "-buildmode=c-shared", "-ldflags=-s -w", "-o", filepath.Join(dir, "libshdict.so"), "./c")
 	cmd.Env = append(os.Environ(), "CGO_ENABLED=1")
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("go build: %w\n%s", err, out)
 	}
-	header, err := os.ReadFile("shdict.h")
+	header, err := os.ReadFile("c/shdict.h")
 	if err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func read(t *testing.T, path string) string {
 
 func fixture(t *testing.T, name string) string {
 	t.Helper()
-	return read(t, filepath.Join(testenv.Root(t), "testdata", "libshdict", name))
+	return read(t, filepath.Join("testdata", name))
 }
 
 // manual returns the first block of code in a language from the manual's page.

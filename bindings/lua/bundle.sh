@@ -10,7 +10,7 @@ cat <<'EOF'
 --     init_by_lua_block { require("shdict").adopt() }
 --
 -- libshdict.so must lie beside this file, which "make lib" joins from the parts
--- in cmd/libshdict/lua.
+-- in bindings/lua.
 
 local parts = {}
 EOF

@@ -1,6 +1,6 @@
 //go:build linux
 
-package main
+package bindings
 
 import (
 	"debug/elf"
@@ -84,7 +84,7 @@ func TestTheLibraryExportsWhatTheHeaderDeclares(t *testing.T) {
 	check(t, err)
 
 	var declared, exported []string
-	for _, m := range regexp.MustCompile(`(?m)^\w[\w *]*[ *](shdict_\w+)\(`).FindAllStringSubmatch(read(t, "shdict.h"), -1) {
+	for _, m := range regexp.MustCompile(`(?m)^\w[\w *]*[ *](shdict_\w+)\(`).FindAllStringSubmatch(read(t, "c/shdict.h"), -1) {
 		declared = append(declared, m[1])
 	}
 	ours := regexp.MustCompile(`^(shdict_|go[A-Z]|host_|explain)`)

@@ -21,7 +21,6 @@ package shm
 
 import (
 	"fmt"
-	"time"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/handle"
@@ -128,23 +127,11 @@ func explain(err *error, verb, name string) {
 	}
 }
 
-// pollInterval is how often an idle handle looks whether its memory is still
-// the zone's.
-const pollInterval = time.Second
-
 func open(name string, source *segment.Follower) (*Zone, error) {
-	h, err := handle.Open(source)
+	h, err := handle.OpenNamed(source)
 	if err != nil {
 		return nil, err
 	}
-	var poll func()
-	poll = func() {
-		if source.Poll() {
-			h.Layout() // follows, as any call would
-			time.AfterFunc(pollInterval, poll)
-		}
-	}
-	time.AfterFunc(pollInterval, poll)
 	return &Zone{Dict: (*dict.Dict)(h), name: name}, nil
 }
 

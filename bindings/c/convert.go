@@ -22,7 +22,7 @@ func target(h C.shdict_handle, key *C.const_char, n C.size_t) *dict.Dict {
 	if a == nil || n > dict.MaxKeyLen || key == nil && n > 0 {
 		return nil
 	}
-	return a.zone.Dict
+	return a.zone
 }
 
 func badTarget(h C.shdict_handle, n C.size_t) C.int {

@@ -23,19 +23,21 @@ var (
 
 type attachment struct {
 	handle C.shdict_handle
-	zone   *shm.Zone
+	zone   *dict.Dict
 	locks  heldLocks
 }
 
-// register returns 0 where the table is full.
-func register(z *shm.Zone) C.shdict_handle {
+// register puts the handle of a zone in out. It closes the zone if the table is full.
+func register(d *dict.Dict, out *C.shdict_handle) C.int {
 	for range maxHandles + 1 {
 		h := C.shdict_handle(lastHandle.Add(1))
-		if h != 0 && handles[h%maxHandles].CompareAndSwap(nil, &attachment{handle: h, zone: z}) {
-			return h
+		if h != 0 && handles[h%maxHandles].CompareAndSwap(nil, &attachment{handle: h, zone: d}) {
+			*out = h
+			return C.SHDICT_OK
 		}
 	}
-	return 0
+	_ = d.Close() // the full table is the failure to report
+	return explain(C.SHDICT_SYSTEM, "too many open handles: close some, or share one per zone")
 }
 
 // attachmentOf returns nil for a handle that is not open.
@@ -48,7 +50,7 @@ func attachmentOf(h C.shdict_handle) *attachment {
 
 func lookup(h C.shdict_handle) (*dict.Dict, C.int) {
 	if a := attachmentOf(h); a != nil {
-		return a.zone.Dict, C.SHDICT_OK
+		return a.zone, C.SHDICT_OK
 	}
 	return nil, C.SHDICT_CLOSED
 }
@@ -68,17 +70,14 @@ func newHandle(call string, name *C.const_char, options *C.const_options, option
 	if err != nil {
 		return failure(err)
 	}
-	h := register(z)
-	if h == 0 {
-		_ = z.Close() // the full table is the failure to report
-		return explain(C.SHDICT_SYSTEM, "too many open handles: close some, or share one per zone")
-	}
-	*out = h
-	return C.SHDICT_OK
+	return register(z.Dict, out)
 }
 
 //export goAttach
 func goAttach(name *C.const_char, options *C.const_options, optionsSize C.size_t, out *C.shdict_handle) C.int {
+	if options != nil && optionsSize == C.sizeof_shdict_options && options.opts&C.NGX_SHDICT_CLOCK != 0 {
+		return attachInNginx(name, options, out)
+	}
 	return newHandle("shdict_attach", name, options, optionsSize, out, shm.Attach)
 }
 

@@ -14,21 +14,35 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/internal/adopt"
-	"github.com/shdict/shdict/shm"
+	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/shard"
 )
+
+var lruModes = [...]shard.Mode{C.SHDICT_LRU_EXACT: shard.Exact, C.SHDICT_LRU_LAZY: shard.Lazy, C.SHDICT_LRU_S3FIFO: shard.S3FIFO}
+
+// attachInNginx is shdict_attach with NGX_SHDICT_CLOCK, which only shdict.lua passes.
+func attachInNginx(name *C.const_char, o *C.const_options, out *C.shdict_handle) C.int {
+	place := segment.Place{Owner: -1, Timeout: time.Duration(o.timeout_ms) * time.Millisecond, Host: segment.Host{Clock: nginxClock()}}
+	if o.opts&C.SHDICT_OWNER != 0 {
+		place.Owner = int(o.owner)
+	}
+	d, err := adopt.Attach(zoneDir(o), C.GoString(name), place)
+	if err != nil {
+		return failure(err)
+	}
+	return register(d, out)
+}
 
 //export goClaim
 func goClaim(name *C.const_char, o *C.const_options, r *C.const_request, out *C.ngx_shdict_result) C.int {
-	shape, rc := shapeOptions(o)
-	if rc != C.SHDICT_OK {
-		return rc
-	}
 	request := adopt.Request{
 		Dir: C.GoString(o.dir), Name: C.GoString(name), Site: C.GoString(r.site),
 		Start: adopt.Start(r.start), Persist: r.persist != 0, NativeInUse: r.native_in_use != 0,
-		Size: int64(r.size), Shape: shape, Mode: fs.FileMode(cmp.Or(o.mode, 0o600)), UID: -1, GID: -1,
-		HasShape: func(info shm.Info) bool { return hasShape(info, o) },
-		Wait:     time.Duration(r.wait_ms) * time.Millisecond,
+		Size: int64(r.size), Shards: max(int(o.shards), 1), LRU: lruModes[o.lru], Mode: fs.FileMode(cmp.Or(o.mode, 0o600)), UID: -1, GID: -1,
+		Wait: time.Duration(r.wait_ms) * time.Millisecond,
+	}
+	if o.shards == C.SHDICT_AUTO_SHARDS {
+		request.Shards = adopt.AutoShards
 	}
 	if o.opts&C.SHDICT_OWNER != 0 {
 		request.UID, request.GID = int(o.owner), int(r.group)

@@ -6,13 +6,11 @@ package main
 import "C"
 
 import (
+	"cmp"
 	"io/fs"
 	"slices"
 	"time"
 
-	"github.com/shdict/shdict/internal/adopt"
-	"github.com/shdict/shdict/internal/handle"
-	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -44,15 +42,12 @@ func zoneOptions(call string, name *C.const_char, given *C.const_options, size C
 	switch {
 	case rc != C.SHDICT_OK:
 		return nil, rc
-	case o.opts&^(C.SHDICT_OWNER|C.NGX_SHDICT_CLOCK) != 0:
+	case o.opts&^C.SHDICT_OWNER != 0:
 		return nil, badOpts(call, o.opts)
 	case o.opts&C.SHDICT_OWNER != 0:
 		opts = append(opts, shm.Owner(int(o.owner)))
 	case o.owner != 0:
 		return nil, invalid("shdict_options.owner needs SHDICT_OWNER in opts")
-	}
-	if o.opts&C.NGX_SHDICT_CLOCK != 0 {
-		opts = append(opts, adopt.With(segment.Host{Clock: nginxClock()}))
 	}
 	if o.timeout_ms != 0 {
 		opts = append(opts, shm.Timeout(time.Duration(o.timeout_ms)*time.Millisecond))
@@ -60,11 +55,7 @@ func zoneOptions(call string, name *C.const_char, given *C.const_options, size C
 	if o.mode != 0 {
 		opts = append(opts, shm.Mode(fs.FileMode(o.mode)))
 	}
-	dir := C.GoString(o.dir)
-	if dir == "" {
-		dir = C.GoString(C.host_zone_dir())
-	}
-	if dir != "" {
+	if dir := zoneDir(&o); dir != "" {
 		opts = append(opts, shm.Dir(dir))
 	}
 	return opts, C.SHDICT_OK
@@ -90,11 +81,7 @@ func shapeOptions(o *C.const_options) ([]shm.Option, C.int) {
 	return opts, C.SHDICT_OK
 }
 
-// hasShape reports whether a zone is as shapeOptions would make one of its size.
-func hasShape(info shm.Info, o *C.const_options) bool {
-	shards := max(int(o.shards), 1)
-	if o.shards == C.SHDICT_AUTO_SHARDS {
-		shards = handle.AutoShards(info.Size)
-	}
-	return info.Shards == shards && info.LazyLRU == (o.lru == C.SHDICT_LRU_LAZY) && info.S3FIFO == (o.lru == C.SHDICT_LRU_S3FIFO)
+// zoneDir returns the folder that the options or the host's environment name, or "".
+func zoneDir(o *C.const_options) string {
+	return cmp.Or(C.GoString(o.dir), C.GoString(C.host_zone_dir()))
 }

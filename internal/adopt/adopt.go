@@ -23,7 +23,9 @@ import (
 	"github.com/zeebo/xxh3"
 	"golang.org/x/sys/unix"
 
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/shard"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -37,14 +39,17 @@ const (
 	Upgrade
 )
 
+// AutoShards is the Shards of a request for shards=auto.
+const AutoShards = -1
+
 // Request describes the zone that a site wants.
 type Request struct {
 	Dir, Name, Site string
 	Start           Start
 	Persist         bool
 	Size            int64
-	Shape           []shm.Option        // shards and LRU mode
-	HasShape        func(shm.Info) bool // whether a zone has that shape
+	Shards          int // or AutoShards
+	LRU             shard.Mode
 	Mode            fs.FileMode
 	UID, GID        int           // of the workers; -1 leaves the zone to the caller
 	Wait            time.Duration // for the processes of a stopped nginx to end
@@ -149,18 +154,42 @@ func (c *claim) try() (result Result, err error) {
 		"(give each nginx a folder of its own with the option dir, or leave this dict native with except)", z.Name())
 }
 
-func (c *claim) create() (Result, error) {
+// shardsFor returns the number of shards that the request wants in a zone of that size.
+func (c *claim) shardsFor(size int64) int {
+	if c.Shards == AutoShards {
+		return handle.AutoShards(size)
+	}
+	return c.Shards
+}
+
+func (c *claim) hasShape(info shm.Info) bool {
+	return info.Shards == c.shardsFor(info.Size) && info.LazyLRU == (c.LRU == shard.Lazy) && info.S3FIFO == (c.LRU == shard.S3FIFO)
+}
+
+// createFile is shm.Create with a mark, which the zone has before it has its name.
+func (c *claim) createFile() error {
 	mark := segment.Mark{Site: c.site}
 	if c.Persist {
 		mark.Flags = persistent
 	}
-	made, err := shm.Create(c.Name, c.Size, append([]shm.Option{shm.Dir(c.Dir), shm.Mode(c.Mode), With(segment.Host{Mark: mark})}, c.Shape...)...)
-	if errors.Is(err, fs.ErrExist) {
+	layout, err := handle.Plan(c.Size, c.shardsFor(c.Size), c.LRU)
+	if err != nil {
+		return err
+	}
+	place := segment.Place{Path: segment.Path(c.Dir, c.Name), Owner: -1, Host: segment.Host{Mark: mark}}
+	made, err := segment.Create(place, c.Mode, layout, handle.Format)
+	if err == nil {
+		made.Close()
+	}
+	return err
+}
+
+func (c *claim) create() (Result, error) {
+	if err := c.createFile(); errors.Is(err, fs.ErrExist) {
 		return Result{}, errRetry
 	} else if err != nil {
-		return Result{}, err
+		return Result{}, fmt.Errorf("create zone %.80q: %w", c.Name, err)
 	}
-	made.Close()
 	// Until it is locked, another nginx may take it for a leftover.
 	z, err := open(c.Dir, c.Name)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -189,7 +218,7 @@ func (c *claim) keep(z *zone, fresh bool) (Result, error) {
 	if !z.hold() {
 		return Result{}, errRetry
 	}
-	result := Result{Outcome: Kept, Note: "is still the zone " + z.Name(), Growth: c.Size - info.Size, Resize: info.Size != c.Size || !c.HasShape(info), Hold: z.File}
+	result := Result{Outcome: Kept, Note: "is still the zone " + z.Name(), Growth: c.Size - info.Size, Resize: info.Size != c.Size || !c.hasShape(info), Hold: z.File}
 
 	// A reload never takes persistence away, since it may yet fail.
 	flags := z.mark.Flags
@@ -255,6 +284,3 @@ func Sweep(dir string) {
 		z.Close()
 	}
 }
-
-// With returns the option that passes h to a function of package shm.
-func With(h segment.Host) shm.Option { return segment.HostOption(h).(shm.Option) }

@@ -26,7 +26,3 @@ const MarkOffset = 32
 
 // HasMagic reports whether head is the start of a zone's file.
 func HasMagic(head []byte) bool { return bytes.HasPrefix(head, []byte(magic)) }
-
-// HostOption returns the shm.Option that sets a Place's Host. Package shm fills
-// it in, so that it need not export an option that is of no use to its users.
-var HostOption func(Host) any

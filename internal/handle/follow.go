@@ -1,0 +1,29 @@
+package handle
+
+import (
+	"time"
+
+	"github.com/shdict/shdict/internal/segment"
+)
+
+// pollInterval is how often an idle handle looks whether its memory is still
+// the zone's.
+const pollInterval = time.Second
+
+// OpenNamed is Open for a zone that has a file. Even while it is idle, the handle lets
+// go of memory that a resize or a removal has left behind.
+func OpenNamed(source *segment.Follower) (*Handle, error) {
+	h, err := Open(source)
+	if err != nil {
+		return nil, err
+	}
+	var poll func()
+	poll = func() {
+		if source.Poll() {
+			h.Layout() // follows, as any call would
+			time.AfterFunc(pollInterval, poll)
+		}
+	}
+	time.AfterFunc(pollInterval, poll)
+	return h, nil
+}

@@ -15,6 +15,8 @@ type Result struct {
 	OK         bool          // the request is admitted
 	Remaining  int           // how many more would be admitted right now
 	RetryAfter time.Duration // if it is refused: how long until one would be admitted
+	Limit      int           // the burst
+	ResetAfter time.Duration // until the bucket is full
 }
 
 // Rate limits the requests of each key by the generic cell rate algorithm (GCRA), which

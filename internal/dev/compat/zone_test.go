@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && slow
 
 package compat
 
@@ -194,9 +194,9 @@ func TestHandlesFollowAZoneThatTheOtherVersionReplaces(t *testing.T) {
 	})
 }
 
-func TestTheReleaseRefusesAnS3FIFOZoneAndSaysWhy(t *testing.T) {
+func TestTheFirstReleaseRefusesAnS3FIFOZoneAndSaysWhy(t *testing.T) {
 	t.Parallel()
-	released, current := versions(t)
+	released, current := released(t, testenv.V01), current(t)
 	for name, prepare := range map[string]func(*site){
 		"created so": func(s *site) {
 			z, err := shm.Create(zone, 1<<20, shm.Dir(s.zones), shm.S3FIFO())

@@ -1,8 +1,8 @@
 // Peer attaches to a zone and makes the calls that it reads from standard
 // input, one a line. It answers each with a line.
 //
-// The tests compile it against both the release and this tree, so it may use
-// only the released API.
+// The tests compile it against each release and this tree, so it may use only
+// the released API.
 package main
 
 import (
@@ -81,7 +81,7 @@ func (p peer) call(verb, key, arg string) (answer string, err error) {
 		seed, _ := strconv.ParseUint(key, 10, 64)
 		log.Fatal(churn(p.Dict, seed))
 	default:
-		log.Fatalf("unknown call %q", verb)
+		return p.layers(verb, key, arg)
 	}
 	return answer, err
 }

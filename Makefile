@@ -20,7 +20,7 @@ FUZZTIME ?= 30s
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 ARCHES   ?= amd64 arm64
 
-.PHONY: build run lib dist test race test-arm64 test-wasm test-install vet lint api api-check bench soak fuzz clean help
+.PHONY: build run lib dist test race test-arm64 test-wasm test-slow vet lint api api-check bench soak fuzz clean help
 
 build: ## the three programs, in build/
 	go build -o build/ $(PROGRAMS)
@@ -54,7 +54,7 @@ dist-%:
 test: $(GOTESTSUM) ## the tests of every module, with the costly assertions on
 	@$(call each,$(GOTEST) -tags shdictdebug ./...)
 
-race: $(GOTESTSUM) ## the same under the race detector
+race: $(GOTESTSUM) ## the tests under the race detector
 	@$(call each,$(GOTEST) -race -tags shdictdebug ./...)
 
 test-arm64: $(GOTESTSUM) ## the library's tests for arm64; needs qemu-user
@@ -63,8 +63,8 @@ test-arm64: $(GOTESTSUM) ## the library's tests for arm64; needs qemu-user
 test-wasm: $(GOTESTSUM) ## shm.OrPrivate on js/wasm, which has no zones; needs Node
 	GOOS=js GOARCH=wasm $(GOTEST) -exec "$$(go env GOROOT)/lib/wasm/go_js_wasm_exec" -tags shdictdebug ./shm
 
-test-install: $(GOTESTSUM) ## follow the README in a copy of the tree, from a git URL and from an archive
-	$(GOTEST) -tags slow -timeout 30m ./internal/dev/newuser
+test-slow: $(GOTESTSUM) ## the tests, and those that are slow by nature: old releases, nginx, the README's installs, long random runs
+	@$(call each,$(GOTEST) -tags $(ALL_TAGS) -timeout 30m ./...)
 
 vet: ## go build and go vet on every module, and the library for other platforms
 	@$(call each,go build -o /dev/null ./... && go vet -tags $(ALL_TAGS) ./...)

@@ -4,7 +4,7 @@ package main
 
 import (
 	"bufio"
-	_ "embed"
+	"embed"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -13,8 +13,11 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/shdict/shdict/internal/dev/nginxtest"
 )
@@ -23,18 +26,16 @@ import (
 // words or paths, so that agent.lua reads it with a pattern.
 type job struct {
 	Task       string
-	Zone       string // or another store: see child.store
-	Other      string // a second zone
+	Zone       string // a zone, or a native dict
+	Other      string // a second zone, or Redis's socket
 	Op         string
 	Keys       int
-	Size       int  // of a value; 0: a number
-	Stride     int  // the step from one key to the next; 0: one
-	First      int  // the first key
-	Reads      int  // mix: how many of 100 calls
-	Timed      bool // mix: time each call
-	TTL        int  // in ms
-	Rivals     int  // loop: how many other processes call the same keys
-	PID        int  // of the agent to kill
+	Size       int // of a value; 0: a number
+	Stride     int // the step from one key to the next; 0: one
+	First      int // the first key
+	TTL        int // in ms
+	Rivals     int // loop: how many other processes call the same keys
+	PID        int // of the agent to kill
 	Seed       uint32
 	Start, End int64         // by now()
 	Span       time.Duration // of a task that has no Start
@@ -43,12 +44,20 @@ type job struct {
 
 // A result is the line that comes back.
 type result struct {
-	Calls int64
-	Good  int64 // calls that gave the right answer
-	Nanos int64 // from Start, or what the task timed
-	Count int64 // what else the task counted
-	Times histogram
-	Err   string
+	Calls   int64
+	Good    int64     // calls that gave the right answer
+	Nanos   int64     // from Start, or what the task timed
+	Count   int64     // what else the task counted
+	Allocs  int64     // of a Go agent, in the whole job
+	Samples []float64 // the times of single calls, in ns
+	Err     string
+}
+
+func nanos(r result) float64 { return float64(r.Nanos) }
+
+// percentile prints the median over the runs of a quantile of their samples.
+func percentile(runs []result, q float64) string {
+	return duration(medianOf(runs, func(r result) float64 { return quantile(r.Samples, q) }))
 }
 
 // An agent is a process that does jobs, one at a time.
@@ -56,8 +65,6 @@ type agent struct {
 	in  io.Writer
 	out *bufio.Reader
 	cmd *exec.Cmd // nil for a worker of nginx
-
-	current bool // it is this program, and not another revision or nginx
 }
 
 func (a *agent) send(j job) { check(json.NewEncoder(a.in).Encode(j)) }
@@ -88,7 +95,7 @@ func (b *bench) together(agents []*agent, j job, span time.Duration) []result {
 	j.End = j.Start + int64(span)
 	for i, a := range agents {
 		j.Profile = ""
-		if b.profile != "" && i == 0 && a.current && !strings.Contains(j.Zone, ":") && !j.Timed {
+		if b.profile != "" && i == 0 && a.cmd != nil && j.Zone != "" {
 			j.Profile = filepath.Join(b.dir, b.name()+".prof")
 		}
 		a.send(j)
@@ -123,34 +130,30 @@ func (b *bench) start(cmd *exec.Cmd) {
 }
 
 // children starts n copies of this program.
-func (b *bench) children(n int) []*agent { return b.agents(self, n) }
-
-var self = must(os.Executable())
-
-// agents starts n copies of a build of this program.
-func (b *bench) agents(program string, n int) []*agent {
+func (b *bench) children(n int) []*agent {
 	agents := make([]*agent, n)
 	for i := range agents {
-		cmd := exec.Command(program)
+		cmd := exec.Command(must(os.Executable()))
 		cmd.Env = append(os.Environ(), childEnv+"=1", "SHDICT_DIR="+b.dir)
-		agents[i] = &agent{must(cmd.StdinPipe()), bufio.NewReader(must(cmd.StdoutPipe())), cmd, program == self}
+		agents[i] = &agent{must(cmd.StdinPipe()), bufio.NewReader(must(cmd.StdoutPipe())), cmd}
 		b.start(cmd)
 	}
 	return agents
 }
 
-//go:embed agent.lua
-var agentLua string
+//go:embed *.lua
+var luaFiles embed.FS
+
+// luaModule builds shdict.lua and its library, and returns their folder.
+var luaModule = sync.OnceValue(func() string {
+	output(exec.Command("make", "-C", root, "lib"))
+	return must(filepath.Abs(root + "/build"))
+})
 
 // nginx starts a server with native dicts of one size, and returns its workers.
 // They connect to the parent and wait for jobs, so no HTTP is involved, and an
-// idle one uses no CPU.
+// idle one uses no CPU. A job on a zone needs a call of luaModule first.
 func (b *bench) nginx(workers, size int, dicts ...string) []*agent {
-	return b.nginxWith(b.lib, workers, size, dicts...)
-}
-
-// nginxWith is nginx with the Lua module in the folder lib.
-func (b *bench) nginxWith(lib string, workers, size int, dicts ...string) []*agent {
 	socket := filepath.Join(b.dir, b.name())
 	l := must(net.ListenUnix("unix", &net.UnixAddr{Name: socket}))
 	defer l.Close()
@@ -160,9 +163,15 @@ func (b *bench) nginxWith(lib string, workers, size int, dicts ...string) []*age
 		fmt.Fprintf(&conf, "lua_shared_dict %s %d;\n", name, size)
 	}
 	fmt.Fprintf(&conf, "init_worker_by_lua_block { ngx.timer.at(0, require('agent'), %q) }", "unix:"+socket)
-	c := nginxtest.Config{Workers: workers, HTTP: conf.String(), Files: map[string]string{"agent.lua": agentLua}, Env: []string{"SHDICT_DIR=" + b.dir}}
-	if lib != "" {
-		c.LuaPath = []string{must(filepath.Abs(lib))}
+	c := nginxtest.Config{
+		Workers: workers, HTTP: conf.String(), Env: []string{"SHDICT_DIR=" + b.dir},
+		LuaPath: []string{must(filepath.Abs(root + "/build"))}, Files: map[string]string{},
+	}
+	for _, f := range must(luaFiles.ReadDir(".")) {
+		c.Files[f.Name()] = string(must(luaFiles.ReadFile(f.Name())))
+	}
+	for name, call := range calls {
+		c.Files["call_"+name+".lua"] = "return [=[" + call.lua + " ]=]"
 	}
 	server := must(nginxtest.Start(c))
 	b.undo.push(func() { _ = server.Stop() }) // its results are in by then
@@ -176,4 +185,22 @@ func (b *bench) nginxWith(lib string, workers, size int, dicts ...string) []*age
 		agents[i] = &agent{in: conn, out: bufio.NewReader(conn)}
 	}
 	return agents
+}
+
+// redis starts a server that is a cache of this size and saves nothing, and
+// returns its socket.
+func (b *bench) redis(size int) string {
+	socket := filepath.Join(b.dir, b.name())
+	b.start(exec.Command("redis-server", "--port", "0", "--unixsocket", socket, "--dir", b.dir, "--save", "",
+		"--maxmemory", fmt.Sprint(size), "--maxmemory-policy", "allkeys-lru"))
+	await("redis-server to start", func() bool {
+		conn, err := net.Dial("unix", socket)
+		return err == nil && conn.Close() == nil
+	})
+	return socket
+}
+
+// dialRedis sets no deadlines, which would cost each call two timers.
+func dialRedis(socket string) *redis.Client {
+	return redis.NewClient(&redis.Options{Network: "unix", Addr: socket, PoolSize: 1, Protocol: 2, ReadTimeout: -2, WriteTimeout: -2})
 }

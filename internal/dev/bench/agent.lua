@@ -1,6 +1,7 @@
 -- The agent inside a worker of nginx. Each task is the twin of the Go one of
 -- its name, and runs on a native dict or, where there is none of the job's
--- name, on a zone through shdict.lua.
+-- name, on a zone through shdict.lua. A task that is not here is a file of its
+-- name in this folder, which returns function(dict, job, now).
 
 local ffi = require("ffi")
 local traceinfo = require("jit.util").traceinfo
@@ -44,7 +45,7 @@ end
 local VARIETY = 512
 
 local function values_for(job)
-    local values, varied = {}, job.Op == "vary" or job.Op == "fetch"
+    local values, varied = {}, job.Size < 0
     for i = 0, VARIETY - 1 do
         values[i] = varied and value(20 + math.floor(i * 481 / VARIETY), "a") or value(job.Size, i == 1 and "b" or "a")
     end
@@ -72,41 +73,28 @@ local d, keys, values, job, now = ...
 local bxor, band, lshift, rshift, floor = bit.bxor, bit.band, bit.lshift, bit.rshift, math.floor
 local x, scale, size = bit.tobit(job.Seed * 40503 + 1), job.Keys / 2^31, job.Size
 local ttl, shared, mask = job.TTL / 1000, job.Rivals > 0, #values
-local calls, good, count = 0, 0, 0
+local calls, good = 0, 0
 repeat
-    for i = 1, %d do
+    for _ = 1, 256 do
         x = bxor(x, lshift(x, 13))
         x = bxor(x, rshift(x, 17))
         x = bxor(x, lshift(x, 5))
         local k = floor(rshift(x, 1) * scale)
-        local key = keys[k]
+        local key, ok = keys[k], false
         %s
+        if ok then good = good + 1 end
     end
     calls = calls + 256
 until now() >= job.End
-return { Calls = calls, Good = good, Count = count, Nanos = now() - job.Start }
+return { Calls = calls, Good = good, Nanos = now() - job.Start }
 ]]
-
-local CALLS = {
-    get = "local v = d:get(key) if v and #v == size then good = good + 1 end",
-    set = "local ok, _, forcible = d:set(key, values[band(i, 1)]) if ok and not forcible then good = good + 1 end",
-    incr = "local n = d:incr(key, 1) if n and n > 0 then good = good + 1 end",
-    vary = "local ok, _, forcible = d:set(key, values[band(x, mask)], ttl) if ok and not forcible then good = good + 1 end",
-    add = "local ok, err = d:add(key, values[0], ttl) if (ok or shared and err == 'exists') and d:delete(key) then good = good + 2 end",
-    evict = "if d:set(key, values[0], ttl) then good = good + 1 end",
-    init = "local n = d:incr(key, 1, 0, ttl) if n and n > 0 then good = good + 1 end",
-    fetch = "local v = d:get(key) if v and #v == #values[band(k, mask)] then good = good + 1 end",
-    checksum = "good, count = good + 1, (count * 31 + tonumber(key:sub(5))) % 1000003",
-}
-CALLS.Get = CALLS.get
 
 local loop
 
 -- compile fails unless LuaJIT makes one closed loop of machine code out of the
 -- call, with no way through the interpreter.
 local function compile(d, job, values)
-    local turns = job.Op == "add" and 128 or 256 -- of two calls each, or one
-    loop = assert(loadstring(LOOP:format(turns, (assert(CALLS[job.Op], job.Op)))))
+    loop = assert(loadstring(LOOP:format(require("call_" .. job.Op))))
     local recording, compiled
     local function watch(event, trace, func)
         if event == "start" then
@@ -235,7 +223,8 @@ local function perform(line)
     end
     ngx.shared[job.Zone] = ngx.shared[job.Zone] or require("shdict").attach(job.Zone)
     local fields = {}
-    for name, n in pairs(tasks[job.Task](ngx.shared[job.Zone], job)) do
+    local task = tasks[job.Task] or require(job.Task)
+    for name, n in pairs(task(ngx.shared[job.Zone], job, now)) do
         fields[#fields + 1] = string.format('"%s":%.0f', name, n)
     end
     return table.concat(fields, ",")

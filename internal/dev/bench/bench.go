@@ -4,6 +4,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"os"
 	"os/exec"
@@ -19,6 +20,8 @@ import (
 )
 
 const mib = 1 << 20
+
+var ctx = context.Background()
 
 // now is CLOCK_MONOTONIC in ns, which all processes share.
 func now() int64 { return region.Nanotime() }
@@ -133,13 +136,11 @@ func (c *cleanups) abort() {
 // bench is one section's run.
 type bench struct {
 	options
-	undo  *cleanups
-	dir   string // zones, sockets and profiles
-	names int    // how many have been handed out
-
-	out    strings.Builder // for the terminal
-	manual strings.Builder // for the page: no targets, and fewer details
-	chart  string
+	section string
+	undo    *cleanups
+	dir     string          // zones, sockets and profiles
+	names   int             // how many have been handed out
+	block   strings.Builder // for the manual
 }
 
 func (b *bench) perform(section func(*bench)) error {
@@ -185,18 +186,22 @@ type setting struct {
 }
 
 var (
-	plain  = setting{"default", "default", nil}
-	scaled = setting{"scaled", "`shards=16 lru=lazy`", []shm.Option{shm.Shards(16), shm.LazyLRU()}}
-	lazy   = setting{"lazy", "`lru=lazy`", []shm.Option{shm.LazyLRU()}}
+	plain       = setting{"default", "default", nil}
+	recommended = setting{"cache", "`shards=auto lru=s3fifo`", []shm.Option{shm.AutoShards(), shm.S3FIFO()}}
+	lazy        = setting{"lazy", "`lru=lazy`", []shm.Option{shm.LazyLRU()}}
+	s3fifo      = setting{"s3fifo", "`lru=s3fifo`", []shm.Option{shm.S3FIFO()}}
+	scaled      = setting{"scaled", "`shards=16 lru=lazy`", []shm.Option{shm.Shards(16), shm.LazyLRU()}}
 
-	// s3fifo.go adds the settings that the release lacks.
-	settings = []setting{plain, scaled, lazy} // for -zones
-	tabled   = []setting{plain}               // without that flag
-	modes    = []setting{plain, lazy}         // whose hit ratios and densities are compared
+	modes = []setting{plain, lazy, s3fifo, recommended} // whose hit ratios and densities are compared
 )
 
-func indexOf(list []setting, id string) int {
-	return slices.IndexFunc(list, func(s setting) bool { return s.id == id })
+func settingNamed(id string) (setting, error) {
+	for _, s := range append(modes, scaled) {
+		if s.id == id {
+			return s, nil
+		}
+	}
+	return setting{}, fmt.Errorf("there is no setting %q", id)
 }
 
 // zone creates a zone that lasts as long as the current scope.
@@ -210,7 +215,7 @@ func (b *bench) zone(s setting, size int) *shm.Zone {
 }
 
 // alternate runs each of n contenders in turn, round after round, so that a
-// change in the machine's mood falls on all of them. It returns each one's
+// change in the machine's speed affects all of them. It returns each one's
 // results.
 func alternate[T any](rounds, n int, measure func(contender int) T) [][]T {
 	results := make([][]T, n)

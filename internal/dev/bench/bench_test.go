@@ -3,204 +3,130 @@
 package main
 
 import (
-	"encoding/xml"
 	"fmt"
-	"math"
 	"os"
 	"path/filepath"
-	"regexp"
-	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/shdict/shdict/internal/dev/nginxtest"
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/shm"
 )
 
-func TestMain(m *testing.M) {
-	if os.Getenv(childEnv) != "" {
-		main()
-		return
-	}
-	m.Run()
-}
-
-// inSection runs f as a section, which must leave nothing behind.
-func inSection(t *testing.T, f func(*bench)) error {
-	t.Helper()
+// inGoAndLua runs f on nginx and on zones. It must leave nothing behind.
+func inGoAndLua(t *testing.T, f func(contender)) {
 	nginxtest.Need(t)
 	dir := testenv.ZoneDir(t)
 	t.Setenv("SHDICT_DIR", dir)
-	err := (&bench{options: must(parse([]string{"-quick"})), undo: new(cleanups)}).perform(f)
+	withBench(t, func(b *bench) {
+		f(b.nativeDict(1, mib))
+		f(b.zonesFor("Go", b.children(1), mib)[0])
+	})
 	if left := must(os.ReadDir(dir)); len(left) > 0 {
 		t.Errorf("left behind: %v", left)
 	}
-	return err
+}
+
+func wantError(t *testing.T, want string, f func()) {
+	t.Helper()
+	if err := try(f); err == nil || !strings.Contains(err.Error(), want) {
+		t.Errorf("got %v, not %q", err, want)
+	}
+}
+
+func init() {
+	calls["interpreted"] = call{lua: "jit.off() ok = true"}
+	calls["third"] = call{"ok = tonumber(key:sub(5)) % 3 == 0", func(*shm.Zone, job) step {
+		return func(_ string, k int, _ sequence) bool { return k%3 == 0 }
+	}}
 }
 
 func TestGoAndLuaChooseTheSameKeys(t *testing.T) {
-	err := inSection(t, func(b *bench) {
-		var sums []int64
-		for _, c := range b.field(1, mib) {
-			for seed := range uint32(2) {
-				sums = append(sums, c.agents[0].do(job{Task: "loop", Op: "checksum", Zone: c.zone, Keys: 12345, Seed: seed}).Count)
-			}
+	var counts []string // of the keys that are no multiple of three, which the error gives
+	inGoAndLua(t, func(c contender) {
+		var text string
+		for seed := range uint32(8) {
+			text += fmt.Sprintln(try(func() { c.agents[0].do(job{Task: "loop", Op: "third", Zone: c.zone, Keys: 12345, Seed: seed}) }))
 		}
-		if !slices.Equal(sums[:2], sums[2:4]) || sums[0] == sums[1] {
-			t.Errorf("checksums for two seeds, nginx's first: %v", sums)
-		}
+		counts = append(counts, text)
 	})
-	if err != nil {
-		t.Fatal(err)
+	if counts[0] != counts[1] || !strings.Contains(counts[0], "of 256 calls") {
+		t.Errorf("nginx:\n%sGo:\n%s", counts[0], counts[1])
 	}
 }
 
 func TestAWrongAnswerFailsTheRun(t *testing.T) {
-	err := inSection(t, func(b *bench) {
-		for _, c := range b.field(1, mib) {
-			for name, j := range map[string]job{
-				"a miss":            {Op: "get", Keys: 11, Size: valueSize},
-				"the wrong length":  {Op: "get", Keys: 10, Size: valueSize + 1},
-				"another length":    {Op: "fetch", Keys: 10},
-				"a key that exists": {Op: "add", Keys: 10, Size: valueSize},
-				"not a number":      {Op: "incr", Keys: 10},
-			} {
-				c.prepare(job{Keys: 10, Size: valueSize})
-				j.Task, j.Zone = "loop", c.zone
-				if err := try(func() { c.agents[0].do(j) }); err == nil || !strings.Contains(err.Error(), "missed or failed") {
-					t.Errorf("%s, %s: got %v", c.id, name, err)
-				}
-			}
+	inGoAndLua(t, func(c contender) {
+		for _, j := range []job{
+			{Op: "GetInto", Keys: 11, Size: valueSize},
+			{Op: "Get", Keys: 10, Size: valueSize + 1},
+			{Op: "fetch", Keys: 10, Size: varied},
+			{Op: "add", Keys: 10, Size: valueSize},
+			{Op: "incr", Keys: 10},
+		} {
+			c.prepare(job{Op: "set", Keys: 10, Size: valueSize})
+			j.Task, j.Zone = "loop", c.zone
+			wantError(t, "missed or failed", func() { c.agents[0].do(j) })
+		}
+		if c.id == "nginx" {
+			wantError(t, "did not compile", func() { c.agents[0].do(job{Task: "loop", Op: "interpreted", Zone: c.zone, Keys: 1}) })
 		}
 	})
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
-func TestAnInterpretedLoopFailsTheRun(t *testing.T) {
-	defer func(old string) { agentLua = old }(agentLua)
-	agentLua = "jit.off()\n" + agentLua
-	err := inSection(t, func(b *bench) {
-		b.nginx(1, mib, "d")[0].do(job{Task: "loop", Op: "set", Zone: "d", Keys: 1})
-	})
-	if err == nil || !strings.Contains(err.Error(), "did not compile") {
-		t.Fatalf("got %v", err)
+func TestGoBenchmarksBecomeATable(t *testing.T) {
+	var text string
+	for _, ns := range []int{100, 400, 200} { // the machine's speed changes from round to round
+		text += fmt.Sprintf("BenchmarkX/keys=a_few/with=peer-2 9 %d ns/op 0 allocs/op\n"+
+			"BenchmarkX/keys=a_few/with=lru=lazy-2 9 %d ns/op 16 B/op 1 allocs/op 2500 p99-ns\n", ns, 2*ns)
 	}
+	const want = `| keys  |   peer |                              lru=lazy |
+|-------|-------:|--------------------------------------:|
+| a few | 200 ns | 400 ns (0.500×), 1 alloc, p99 2.50 µs |
+| many  |        |                                 12.5% |
+`
+	if got := tabulate(text + "BenchmarkX/keys=many/with=lru=lazy 1 12.5 %\nPASS\n").String(); got != want {
+		t.Errorf("got\n%s", got)
+	}
+	wantError(t, "does not end in", func() { tabulate("BenchmarkX/y 1 5 ns/op\n") })
 }
 
 func TestWriteReplacesOnlyItsBlocks(t *testing.T) {
-	nginxtest.Need(t)
-	t.Setenv("SHDICT_DIR", testenv.ZoneDir(t))
-	page, before := filepath.Join(t.TempDir(), "page.md"), must(os.ReadFile(defaultPage))
-	check(os.WriteFile(page, before, 0o600))
-	if err := run(must(parse([]string{"-quick", "-run", "ratio", "-keys", "1,7", "-time", "1ms", "-write", "-page", page}))); err != nil {
-		t.Fatal(err)
+	dir := t.TempDir()
+	path := filepath.Join(dir, "page.md")
+	const page = "A\n<!-- bench:fit -->\n%s\n<!-- /bench:fit -->\nB <!-- bench:hardware -->%s<!-- /bench:hardware -->\n"
+	check(os.WriteFile(path, fmt.Appendf(nil, page, "old", "old"), 0o600))
+	checkManual(dir)
+	if !publish(dir, "fit", "new\n\n", "a host") || publish(dir, "wake", "other", "another host") {
+		t.Error("the wrong blocks were found")
 	}
-	old, written := string(before), string(must(os.ReadFile(page)))
-	if !strings.Contains(written, "(page.svg)") || written == old {
-		t.Errorf("the chart or the figures are missing:\n%s", written)
+	if got := string(must(os.ReadFile(path))); got != fmt.Sprintf(page, "new", "a host") {
+		t.Errorf("got\n%s", got)
 	}
-	for _, name := range []string{"hardware", "chart", "ratio"} {
-		old, written = must(replaceBlock(old, name, "")), must(replaceBlock(written, name, ""))
-	}
-	if old != written {
-		t.Error("the rest of the page has changed")
-	}
-	var svg struct {
-		Lines []struct{} `xml:"polyline"`
-	}
-	if err := xml.Unmarshal(must(os.ReadFile(strings.TrimSuffix(page, "md")+"svg")), &svg); err != nil || len(svg.Lines) != 18 {
-		t.Errorf("the chart has %d lines, not three in each of six panels: %v", len(svg.Lines), err)
-	}
-}
-
-func TestTargetsStayOutOfThePage(t *testing.T) {
-	var b bench
-	table := newTable(1, append([]string{"call", "time"}, targetHead...)...)
-	table.add(append([]string{"get", under(time.Millisecond, 2e6)}, target{2, 1}.judge([]float64{3})...)...)
-	b.say("For all.%s", aside(" A target."))
-	b.show(table)
-	b.note("A detail.")
-	if got, want := b.manual.String(), "For all.\n\n| call |    time |\n|------|--------:|\n| get  | 2.00 ms |\n\n"; got != want {
-		t.Errorf("the page gets:\n%s", got)
-	}
-	for _, want := range []string{"For all. A target.", "2.00 ms, **MISSED**", "2×, 1×", " met |", "A detail."} {
-		if !strings.Contains(b.out.String(), want) {
-			t.Errorf("the terminal lacks %q:\n%s", want, b.out.String())
-		}
-	}
-	if word := regexp.MustCompile(`(?i)\b(MISSED|met|target|floor|verdict)\b`).Find(must(os.ReadFile(defaultPage))); word != nil {
-		t.Errorf("the page has the word %q", word)
+	for page, want := range map[string]string{"<!-- bench:fit -->": "has no end", "<!-- bench:x --><!-- /bench:x -->": "not the name"} {
+		check(os.WriteFile(path, []byte(page), 0o600))
+		wantError(t, want, func() { checkManual(dir) })
 	}
 }
 
 func TestABlockWithinALineStaysInItsListItem(t *testing.T) {
-	got := must(replaceBlock("- A <!-- bench:a -->old<!-- /bench:a -->\n", "a", "one\ntwo\n\n"))
+	got, _ := replaceBlock("- A <!-- bench:a -->old<!-- /bench:a -->\n", "a", "one\ntwo\n\n")
 	if want := "- A <!-- bench:a -->one\n  two<!-- /bench:a -->\n"; got != want {
 		t.Errorf("got %q", got)
 	}
 }
 
-func TestThePageHasABlockForEachSection(t *testing.T) {
-	if err := checkPage(defaultPage); err != nil {
-		t.Error(err)
-	}
-	if err := checkPage("go.mod"); err == nil {
-		t.Error("a file without blocks passed")
-	}
-}
-
 func TestBadFlagsAreRefused(t *testing.T) {
 	for args, want := range map[string]string{
-		"-quick -write":    "standard settings",
-		"-rounds 1 -write": "standard settings",
-		"-run nothing":     "matches no section",
-		"-keys 0":          "from 1 to",
-		"-ops get,put":     "none of",
-		"-zones fast":      "none of",
-		"-entries 10":      "from 500 to",
-		"-trace f -write":  "standard settings",
-		"-time 0s":         "positive",
-		"ratio":            "-run",
+		"-quick -write":            "standard settings",
+		"-run everyday/add -write": "whole sections",
+		"-run everyday/(":          "missing closing",
+		"-zones fast":              "no setting",
+		"-procs 1,0":               "positive",
+		"ratio":                    "-run",
 	} {
-		if _, err := parse(strings.Fields(args)); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%s: got %v", args, err)
-		}
-	}
-}
-
-func TestATargetNeedsTheMeanAndEveryCell(t *testing.T) {
-	for _, c := range []struct {
-		ratios []float64
-		met    bool
-	}{{[]float64{1.5, 4.2}, true}, {[]float64{1.5, 4.1}, false}, {[]float64{1.4, 100}, false}} {
-		if got := (target{2.5, 1.5}).judge(c.ratios)[1]; got != verdict(c.met) {
-			t.Errorf("%v: %s", c.ratios, got)
-		}
-	}
-}
-
-func TestQuantilesAreNeverLowAndHardlyHigh(t *testing.T) {
-	h := newHistogram()
-	for i := range int64(100_000) {
-		h.add((i + 1) * (i + 1))
-	}
-	for _, q := range []float64{0.00001, 0.001, 0.5, 0.9999, 1} {
-		if got, exact := h.quantile(q), math.Pow(math.Round(q*100_000), 2); got < exact || got > exact*1.016 {
-			t.Errorf("quantile %v is %v, not %v", q, got, exact)
-		}
-	}
-}
-
-func TestAnUnknownRevisionIsNamed(t *testing.T) {
-	err := inSection(t, func(b *bench) {
-		b.rev = "no-such-commit"
-		b.checkOut()
-	})
-	if err == nil || !strings.Contains(err.Error(), `no commit "no-such-commit"`) {
-		t.Errorf("got %v", err)
+		wantError(t, want, func() { must(parse(strings.Fields(args))) })
 	}
 }
 

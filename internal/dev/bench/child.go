@@ -8,7 +8,6 @@ import (
 	"os"
 	"runtime"
 	"runtime/pprof"
-	"sync/atomic"
 
 	"github.com/shdict/shdict/shm"
 )
@@ -19,31 +18,16 @@ const childEnv = "SHDICT_BENCH_CHILD"
 // child is what an agent keeps from job to job. Like a worker of nginx, it
 // keeps its mappings, so a timed run takes no page faults.
 type child struct {
-	zones  map[string]*shm.Zone
-	keys   []string
-	stores map[string]store
-	cursor map[string]int // by store: the next key to insert
-	trace  []int32        // of the Zipf mix
-
-	returned atomic.Int64 // calls of the goroutines that park has left
-	handles  []*shm.Zone  // only kept open
-	heap     []byte       // only kept in use
+	zones map[string]*shm.Zone
+	keys  []string
 }
 
-var tasks = map[string]func(*child, job) result{
-	"fill": (*child).fill, "loop": (*child).loop,
-	"load": (*child).load, "mix": (*child).mix,
-	"fit": (*child).fit, "churn": (*child).churn, "live": (*child).live,
-	"clear": (*child).clear, "list": (*child).list, "probe": (*child).probe, "chore": (*child).chore,
-	"confine": (*child).confine, "swarm": (*child).swarm, "sleep": (*child).sleep, "listen": (*child).listen,
-	"grow": (*child).grow, "hog": (*child).hog, "lock": (*child).lock, "killWriter": (*child).killWriter, "killLocker": (*child).killLocker,
-	"park": (*child).park, "usage": (*child).usage, "threads": (*child).threads, "pace": (*child).pace, "sweep": (*child).sweep,
-	"attach": (*child).attach, "stats": (*child).stats, "copy": (*child).copyLarge, "scribble": (*child).scribble, "loads": (*child).loads,
-}
+// tasks holds what an agent can do, by the name in a job. A file adds its own in init.
+var tasks = map[string]func(*child, job) result{}
 
 // serve does jobs until the parent goes.
 func serve(in io.Reader, out io.Writer) {
-	c := &child{zones: map[string]*shm.Zone{}, stores: map[string]store{}, cursor: map[string]int{}}
+	c := &child{zones: map[string]*shm.Zone{}}
 	jobs, results := json.NewDecoder(in), json.NewEncoder(out)
 	for {
 		var j job
@@ -70,8 +54,10 @@ func (c *child) perform(j job) result {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	r := tasks[j.Task](c, j)
+	runtime.ReadMemStats(&after)
+	r.Allocs = int64(after.Mallocs - before.Mallocs)
 	// A collection must not run on into another contender's turn.
-	if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > 4*mib {
+	if after.TotalAlloc-before.TotalAlloc > 4*mib {
 		runtime.GC()
 	}
 	return r

@@ -22,13 +22,13 @@ func cores() (ids []int) {
 	return ids
 }
 
-// bind confines a thread to these cores. Thread 0 is the caller's.
-func bind(thread int, ids ...int) {
+// bind confines this thread to these cores.
+func bind(ids ...int) {
 	var set unix.CPUSet
 	for _, id := range ids {
 		set.Set(id)
 	}
-	check(unix.SchedSetaffinity(thread, &set))
+	check(unix.SchedSetaffinity(0, &set))
 }
 
 // onCore runs f on one core. It hands its thread back to the runtime, since a
@@ -36,8 +36,8 @@ func bind(thread int, ids ...int) {
 func onCore(id int, f func()) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	defer bind(0, cores()...)
-	bind(0, id)
+	defer bind(cores()...)
+	bind(id)
 	f()
 }
 

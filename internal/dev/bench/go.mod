@@ -4,10 +4,12 @@ go 1.26.0
 
 require (
 	github.com/VictoriaMetrics/fastcache v1.13.2
+	github.com/aclements/go-moremath v0.0.0-20210112150236-f10218a38794
 	github.com/maypok86/otter/v2 v2.4.0
 	github.com/redis/go-redis/v9 v9.24.0
 	github.com/redis/rueidis v1.0.80
 	github.com/shdict/shdict v0.0.0
+	golang.org/x/perf v0.0.0-20260908200009-22c9c6c9d4da
 	golang.org/x/sys v0.50.0
 )
 
@@ -24,3 +26,5 @@ require (
 replace github.com/shdict/shdict => ../../..
 
 replace github.com/shdict/shdict/contrib/nearcache => ../../../contrib/nearcache
+
+tool golang.org/x/perf/cmd/benchstat

@@ -5,6 +5,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"log"
 	"net"
 	"net/http"
 	"os"
@@ -34,36 +35,30 @@ var reply = strings.Repeat("a", valueSize)
 // A served is what one run of wrk measured.
 type served struct{ perSecond, cpu float64 }
 
+func init() { sections["http"], tasks["listen"] = httpSection, (*child).listen }
+
 func httpSection(b *bench) {
 	_, err := exec.LookPath("wrk")
 	expect(err == nil, "wrk is not installed")
 	programs := must(filepath.Abs(root + "/build/bench"))
 	output(exec.Command("go", "-C", root, "build", "-o", programs+"/", "./cmd/shdict-master", "./cmd/shdict-worker"))
 	output(exec.Command("go", "-C", root+"/contrib/fiber", "build", "-o", programs+"/", "./examples/dogs"))
-	const nginx, bare, stock, fiber = 0, 1, 2, 3
 	servers := []server{
-		nginx: b.nginxServer(),
-		bare:  b.bareServer(),
-		stock: b.underMaster("`shdict-worker`", programs, "shdict-worker", "/v1/dogs/Jim"),
-		fiber: b.underMaster("a Fiber worker, `contrib/fiber/examples/dogs`", programs, "dogs", "/get"),
+		b.nginxServer(),
+		b.bareServer(),
+		b.underMaster("`shdict-worker`", programs, "shdict-worker", "/v1/dogs/Jim"),
+		b.underMaster("a Fiber worker, `contrib/fiber/examples/dogs`", programs, "dogs", "/get"),
 	}
 	for _, s := range servers {
 		s.checkReply()
 	}
 	seconds := int(10*b.span/time.Second) + 1
-	t := newTable(1, "server", "requests a second", "CPU a request", aside("target"))
+	t := newTable(1, "server", "requests a second", "CPU a request", "CPU, times nginx's")
 	runs := alternate(b.fewRounds(), len(servers), func(i int) served { return servers[i].load(seconds) })
 	cpu := func(i int) float64 { return medianOf(runs[i], func(s served) float64 { return s.cpu }) }
 	for i, s := range servers {
 		s.checkReply()
-		row := []string{s.label, count(100 * int(medianOf(runs[i], func(s served) float64 { return s.perSecond })/100+0.5)), duration(cpu(i))}
-		switch i {
-		case stock:
-			row = append(row, judged(times(cpu(i)/cpu(bare))+" the bare handler's CPU; at most 1.2×", cpu(i) <= 1.2*cpu(bare)))
-		case fiber:
-			row = append(row, judged(times(cpu(i)/cpu(nginx))+" nginx's CPU; at most 1×", cpu(i) <= cpu(nginx)))
-		}
-		t.add(row...)
+		t.add(s.label, rounded(medianOf(runs[i], func(s served) float64 { return s.perSecond })), duration(cpu(i)), times(cpu(i)/cpu(0)))
 	}
 	b.show(t)
 }
@@ -122,9 +117,9 @@ func (b *bench) bareServer() server {
 // listen serves reply until the agent ends, and returns its port.
 func (*child) listen(job) result {
 	l, body := must(net.Listen("tcp4", "127.0.0.1:0")), []byte(reply)
-	background(func() {
-		check(http.Serve(l, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(body) })))
-	})
+	go func() {
+		log.Fatal(http.Serve(l, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(body) })))
+	}()
 	return result{Count: int64(l.Addr().(*net.TCPAddr).Port)}
 }
 

@@ -1,60 +1,112 @@
 //go:build linux
 
 // Bench measures shdict beside nginx, otter, fastcache and Redis, prints the results
-// as Markdown, and with -write puts them into docs/performance.md.
+// as Markdown, and with -write puts them into the manual.
 //
-// The parent measures little itself. It sends jobs to agents: copies of this
-// program (child.go) and nginx's workers (agent.lua), which answer alike.
-// A missed target is printed and is no error; a wrong result is one.
+// What compares Go with Go is a testing.B of this package, which gobench.go runs. The
+// other sections send jobs to agents: copies of this program (child.go) and nginx's
+// workers (agent.lua). A slow result is no error; a wrong one is.
 package main
 
 import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"log"
+	"maps"
 	"os"
 	"os/signal"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
 )
 
-const (
-	root        = "../../.." // the program runs in its own folder
-	defaultPage = root + "/docs/performance.md"
-)
+const root = "../../.." // the program runs in its own folder
 
-// A section fills the block of its name in the page, unless it is unpublished.
-// A file that is built only for the working tree adds its own in init.
-type section struct {
-	name, title string
-	run         func(*bench)
+// sections holds each section by its name, which is also that of its block in the
+// manual. A file adds its own in init.
+var sections = map[string]func(*bench){}
+
+// options is the command line.
+type options struct {
+	pattern             [3]string // for the section, the row and the column
+	quick, write        bool
+	zones               []setting
+	procs               []int
+	rounds              int
+	span                time.Duration
+	profile, raw, trace string
 }
 
-var sections = []section{
-	{"everyday", "Everyday work, as times nginx's rate", everydaySection},
-	{"ratio", "Hits that change no length, as times nginx's rate", ratioSection},
-	{"lua", "The Lua module beside the native dict", luaSection},
-	{"mixes", "Mixes beside otter, fastcache and Redis", mixesSection},
-	{"http", "HTTP on loopback", httpSection},
-	{"fit", "Entries in 10m", fitSection},
-	{"churn", "Live data over a long churn", churnSection},
-	{"hits", "Hit ratios beside otter", hitsSection},
-	{"large", "Ten million keys", largeSection},
-	{"stall", "Waits during long calls", stallSection},
-	{"busy", "Waits beside a busy process", busySection},
-	{"crowd", "More processes than cores", crowdSection},
-	{"resize", "The pause of a resize", resizeSection},
-	{"takeover", "Takeover from a killed holder", takeoverSection},
-	{"wake", "Wake-up from process to process", wakeSection},
-	{"costs", "Costs that must not grow with waiters, keys or handles", costsSection},
-	{"revision", "The working tree beside a git revision", revisionSection},
+func parse(args []string) (options, error) {
+	o := options{zones: []setting{plain, recommended}, procs: []int{1, 2}}
+	f := flag.NewFlagSet("bench", flag.ContinueOnError)
+	f.SetOutput(io.Discard) // main prints the error
+	f.Func("run", "run only what matches `section/row/column`: one to three regexps", func(s string) error {
+		copy(o.pattern[:], strings.SplitN(s, "/", 3))
+		for _, p := range o.pattern {
+			if _, err := regexp.Compile(p); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	f.BoolVar(&o.quick, "quick", false, "only check the answers: one short round, on a tenth of the data")
+	f.BoolVar(&o.write, "write", false, "put the figures of the sections that ran into the manual")
+	f.IntVar(&o.rounds, "rounds", 5, "how many runs a figure is the median of (long runs: at most 3)")
+	f.DurationVar(&o.span, "time", 150*time.Millisecond, "the length of one run")
+	f.StringVar(&o.raw, "raw", "", "append the time per call of each run to `file`, for benchstat")
+	f.StringVar(&o.profile, "cpuprofile", "", "write a profile of the agents' timed Go loops to `file`")
+	f.StringVar(&o.trace, "trace", "", "run only the section hits, on this `file` of one key a line")
+	f.Func("zones", "the agents' settings: a `list` of default, cache, lazy, s3fifo and scaled", listFlag(&o.zones, settingNamed))
+	f.Func("procs", "a `list` of process counts (default 1,2)", listFlag(&o.procs, strconv.Atoi))
+	if err := f.Parse(args); err != nil {
+		if errors.Is(err, flag.ErrHelp) {
+			f.SetOutput(os.Stdout)
+			f.PrintDefaults()
+		}
+		return o, err
+	}
+	standard := o.pattern[1]+o.pattern[2] == ""
+	f.Visit(func(g *flag.Flag) { standard = standard && slices.Contains([]string{"run", "write", "raw"}, g.Name) })
+	switch {
+	case f.NArg() > 0:
+		return o, fmt.Errorf("unexpected argument %q (sections are chosen with -run)", f.Arg(0))
+	case o.rounds < 1 || o.span <= 0 || slices.Min(o.procs) < 1:
+		return o, errors.New("-rounds, -time and -procs must be positive")
+	case o.write && !standard:
+		return o, errors.New("the manual takes only whole sections, with the standard settings")
+	}
+	if o.quick {
+		o.rounds, o.span = 1, 10*time.Millisecond
+	}
+	if o.trace != "" {
+		o.pattern[0] = "^hits$"
+	}
+	return o, nil
 }
 
-// unpublished names the sections that are for developers only, or fill a page of their own.
-var unpublished = []string{"costs", "revision"}
+func listFlag[T any](list *[]T, parse func(string) (T, error)) func(string) error {
+	return func(s string) error {
+		*list = nil
+		for word := range strings.SplitSeq(s, ",") {
+			v, err := parse(word)
+			if err != nil {
+				return err
+			}
+			*list = append(*list, v)
+		}
+		return nil
+	}
+}
+
+// wantsRow and wantsColumn report whether -run has chosen the one of this id.
+func (o options) wantsRow(id string) bool    { return must(regexp.MatchString(o.pattern[1], id)) }
+func (o options) wantsColumn(id string) bool { return must(regexp.MatchString(o.pattern[2], id)) }
 
 func main() {
 	log.SetFlags(0)
@@ -63,19 +115,16 @@ func main() {
 		return
 	}
 	o, err := parse(os.Args[1:])
-	if errors.Is(err, flag.ErrHelp) {
-		return
-	}
 	if err == nil {
-		err = run(o)
+		err = try(func() { run(o) })
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, flag.ErrHelp) {
 		log.Fatal("bench: ", err)
 	}
 }
 
 // run goes on after a section has failed: the others are still worth having.
-func run(o options) error {
+func run(o options) {
 	var undo cleanups
 	interrupted := make(chan os.Signal, 1)
 	signal.Notify(interrupted, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
@@ -88,37 +137,28 @@ func run(o options) error {
 		}
 	}()
 
-	if o.write {
-		if err := checkPage(o.page); err != nil {
-			return err
-		}
-	}
+	addGoBenchmarks()
+	checkManual(manual)
+	all := slices.Sorted(maps.Keys(sections))
+	chosen := slices.DeleteFunc(slices.Clone(all), func(name string) bool { return !must(regexp.MatchString(o.pattern[0], name)) })
+	expect(len(chosen) > 0, "-run matches none of the sections: %s", strings.Join(all, " "))
 	latencies := coreLatencies()
 	fmt.Println(hardware(latencies))
 	var failed []string
-	for _, s := range sections {
-		// The comparison with a revision takes minutes, and has to be asked for.
-		if !o.run.MatchString(s.name) || s.name == "revision" && !o.given["run"] && !o.given["rev"] && !o.quick {
-			continue
-		}
-		fmt.Printf("\n## %s (-run %s)\n\n", s.title, s.name)
-		b, start := &bench{options: o, undo: &undo}, time.Now()
-		err := b.perform(s.run)
-		fmt.Print(b.out.String())
+	for _, name := range chosen {
+		fmt.Printf("\n## %s\n\n", name)
+		b, start := &bench{options: o, section: name, undo: &undo}, time.Now()
+		err := b.perform(sections[name])
 		// A virtual machine's cores move, so the latency is taken again and again.
 		latest := coreLatencies()
 		latencies = append(latencies, latest...)
-		if err == nil && o.write && !slices.Contains(unpublished, s.name) {
-			err = publish(o.page, map[string]string{"hardware": hardware(latencies), s.name: b.manual.String()}, b.chart)
-		}
 		if err != nil {
 			log.Printf("FAILED: %v", err)
-			failed = append(failed, s.name)
+			failed = append(failed, name)
+		} else if o.write && !publish(manual, name, b.block.String(), hardware(latencies)) {
+			log.Print("(the manual has no block for this section)")
 		}
 		log.Printf("(%.0f s; core to core: %s)", time.Since(start).Seconds(), between(latest, duration))
 	}
-	if failed != nil {
-		return fmt.Errorf("failed: %s", strings.Join(failed, ", "))
-	}
-	return nil
+	expect(failed == nil, "failed: %s", strings.Join(failed, ", "))
 }

@@ -8,10 +8,18 @@ import (
 	"os"
 	"slices"
 
+	"github.com/aclements/go-moremath/stats"
+
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/units"
 	"github.com/shdict/shdict/shm"
 )
+
+func init() {
+	sections["fit"], sections["churn"] = fitSection, churnSection
+	tasks["fit"], tasks["churn"], tasks["live"] = (*child).fit, (*child).churn, (*child).live
+}
 
 func fitSection(b *bench) {
 	const size = 10 * mib
@@ -21,31 +29,26 @@ func fitSection(b *bench) {
 		dicts, head = append(dicts, b.name()), append(head, count(n))
 	}
 	worker, caller := b.nginx(1, size, dicts...)[0], b.children(1)[0]
-	t := newTable(1, slices.Concat(head, []string{"times nginx"}, targetHead)...)
+	t := newTable(1, append(head, "times nginx")...)
 	format := func(n float64) string { return count(int(n)) }
 	var peer []float64
 	for i, n := range sizes {
 		peer = append(peer, float64(worker.do(job{Task: "fit", Zone: dicts[i], Size: n}).Count))
 	}
-	t.add(append([]string{native.label}, each(peer, format)...)...)
-	entries := map[string][]float64{}
+	t.add(append([]string{"nginx"}, each(peer, format)...)...)
 	for _, s := range modes {
+		var entries []float64
 		for _, n := range sizes {
 			z := b.zone(s, size)
 			ours := caller.do(job{Task: "fit", Zone: z.Name(), Size: n}).Count
 			expect(must(z.Stats()).Entries == ours, "the zone lacks some of its %d entries", ours)
-			entries[s.id] = append(entries[s.id], float64(ours))
+			entries = append(entries, float64(ours))
 		}
-		ratios := quotients(entries[s.id], peer)
-		t.add(slices.Concat([]string{s.label}, each(entries[s.id], format), []string{times(geomean(ratios))}, target{1.6, 1.3}.judge(ratios))...)
+		t.add(slices.Concat([]string{s.label}, each(entries, format), []string{times(stats.GeoMean(quotients(entries, peer)))})...)
 	}
 	b.show(t)
-	if entries["s3fifo"] != nil {
-		worst := slices.Min(quotients(entries["s3fifo"], entries[lazy.id]))
-		b.note("At worst `lru=s3fifo` holds %s of what `lru=lazy` does (target: 97%%): %s.", percent(worst), verdict(worst >= 0.97))
-	}
 	file := must(os.Stat(segment.Path(b.dir, b.zone(plain, size).Name())))
-	b.say("A default zone's file is %s longer than the 10 MiB declared, for its header and control block.", segment.Size(file.Size()-size))
+	b.say("A default zone's file is %s longer than the 10 MiB declared, for its header and control block.", units.Size(file.Size()-size))
 }
 
 // fit counts the entries that go into an empty zone.
@@ -63,51 +66,33 @@ func (c *child) fit(j job) (r result) {
 var drift = []int{32, 100, 300, 1000, 3000, 1000, 300, 100}
 
 func churnSection(b *bench) {
-	size, cycles := 16*mib, []int{1, 2, 5, 10, 20}
+	size, cycles := 16*mib, 20
 	if b.quick {
-		size, cycles = 2*mib, cycles[:2]
+		size, cycles = 2*mib, 2
 	}
-	head := []string{"zone"}
-	for _, n := range cycles {
-		head = append(head, fmt.Sprint("cycle ", n))
-	}
-	t := newTable(1, append(head, "lowest", "writes refused", "last within a point of the first")...)
 	field := []contender{b.nativeDict(1, size)}
 	for _, s := range b.zones {
-		field = append(field, contender{s, fromGo, b.children(1), b.zone(s, size).Name()})
+		field = append(field, contender{label: s.label, agents: b.children(1), zone: b.zone(s, size).Name()})
 	}
 	runs := make([]churned, len(field))
 	// Nothing is timed, so the contenders may share the cores.
-	concurrently(len(field), func(i int) { runs[i] = field[i].churn(size, slices.Max(cycles)) })
+	concurrently(len(field), func(i int) { runs[i] = field[i].churn(size, cycles) })
 	var shares []string
 	for i, c := range field {
-		r, row := runs[i], []string{c.label}
-		for _, n := range cycles {
-			row = append(row, percent(r.means[n-1]))
-		}
-		last := r.means[len(r.means)-1]
-		if row = append(row, percent(r.lowest), count(r.refused)); c.id != native.id {
-			row = append(row, verdict(last >= r.means[0]-0.01))
-		}
-		t.add(row...)
-		shares = append(shares, fmt.Sprintf("%s %s (%s writes refused)", c.label, percent(last), count(r.refused)))
+		shares = append(shares, fmt.Sprintf("%s %s (%s writes refused)", c.label, percent(runs[i].share), count(runs[i].refused)))
 	}
 	b.say("After %s writes of values whose mean size drifts between %d and %s bytes, live keys and values fill this share of %dm:\n%s.",
 		count(runs[0].writes), slices.Min(drift), count(slices.Max(drift)), size/mib, listed(shares))
-	b.note("%s", t)
 }
 
-// churned holds the share of a zone that live keys and values took: on average
-// in each cycle, and at the lowest step.
 type churned struct {
-	means           []float64
-	lowest          float64
+	share           float64 // of the zone that live keys and values took, on average in the last cycle
 	writes, refused int64
 }
 
 // churn goes through drift again and again. Each step writes half the zone's size.
-func (c contender) churn(size, cycles int) churned {
-	r, j := churned{lowest: 1}, job{Task: "churn", Zone: c.zone}
+func (c contender) churn(size, cycles int) (r churned) {
+	j := job{Task: "churn", Zone: c.zone}
 	write := func(mean, bytes int) {
 		j.Size, j.First, j.Keys = mean, int(r.writes), bytes/(len(keyBuffer{})+mean)
 		j.Seed++
@@ -115,14 +100,12 @@ func (c contender) churn(size, cycles int) churned {
 		r.writes += int64(j.Keys)
 	}
 	write(drift[len(drift)-1], size) // so that the first cycle starts full, as the others do
-	for range cycles {
-		sum := 0.0
+	for cycle := range cycles {
 		for _, mean := range drift {
-			write(mean, size/2)
-			share := float64(c.agents[0].do(job{Task: "live", Zone: c.zone}).Count) / float64(size)
-			sum, r.lowest = sum+share, min(r.lowest, share)
+			if write(mean, size/2); cycle == cycles-1 {
+				r.share += float64(c.agents[0].do(job{Task: "live", Zone: c.zone}).Count) / float64(size*len(drift))
+			}
 		}
-		r.means = append(r.means, sum/float64(len(drift)))
 	}
 	return r
 }
@@ -139,7 +122,7 @@ func (c *child) churn(j job) (r result) {
 			check(err)
 		}
 		_, err := z.GetInto(key(i-seq.next(min(i+1, 2*j.Keys))), buf)
-		length(0, err, dict.ErrNotFound)
+		expect(err == nil || errors.Is(err, dict.ErrNotFound), "a read failed: %v", err)
 	}
 	return r
 }

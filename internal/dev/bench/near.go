@@ -1,15 +1,15 @@
-//go:build linux && !revision
+//go:build linux
 
 package main
 
 import (
 	"fmt"
 	"os"
-	"path/filepath"
 	"regexp"
-	"slices"
 	"strconv"
 	"time"
+
+	"github.com/redis/go-redis/v9"
 )
 
 const (
@@ -20,16 +20,13 @@ const (
 	nearWrites    = 1000 // a second
 )
 
-func init() {
-	sections = append(sections, section{"near", "A zone in front of Redis, beside client libraries", nearSection})
-	unpublished = append(unpublished, "near") // it writes a page of its own
-}
+func init() { sections["near"] = nearSection }
 
 // A fleet is the processes of one client on one host, and a Redis server that is theirs alone.
 type fleet struct {
 	*bench
 	job    job // names the client, the server and the zone
-	server redisStore
+	server *redis.Client
 	agents []*agent
 }
 
@@ -155,11 +152,6 @@ func (f *fleet) lag() (r result) {
 	return r
 }
 
-// rounded keeps three digits of a rate.
-func rounded(x float64) string {
-	return count(int64(must(strconv.ParseFloat(strconv.FormatFloat(x, 'g', 3, 64), 64))))
-}
-
 func nearSection(b *bench) {
 	clients := []string{plainClient, rueidisClient, nearClient}
 	var fleets []*fleet
@@ -182,10 +174,12 @@ func nearSection(b *bench) {
 	var reads []float64
 	for i, f := range fleets {
 		reads = append(reads, medianOf(runs[i], func(r nearRun) float64 { return r.reads }))
-		cells := slices.Concat([]string{
+		cells := []string{
 			rounded(median(still[i])), rounded(reads[i]), rounded(medianOf(runs[i], func(r nearRun) float64 { return r.requests })),
 			count(int(f.info("clients", `connected_clients:(\d+)`)) - 1), fmt.Sprintf("%.0f MiB", f.memory()/mib),
-		}, quantiles([]result{f.lag()}, 0.5, 0.99))
+		}
+		lag := []result{f.lag()}
+		cells = append(cells, percentile(lag, 0.5), percentile(lag, 0.99))
 
 		old := f.agents
 		f.agents = f.connect()
@@ -204,9 +198,5 @@ func nearSection(b *bench) {
 		t.add(row...)
 	}
 	b.show(t)
-	hits, mixed := median(quotients(still[2], still[1])), reads[2]/reads[1]
-	b.note("Beside rueidis (target: 1×). With no writes: %s. With writes: %s.", judged(times(hits), hits >= 1), judged(times(mixed), mixed >= 1))
-	if b.write {
-		check(publish(filepath.Join(filepath.Dir(b.page), "redis.md"), map[string]string{"near": b.manual.String(), "hardware": hardware(coreLatencies())}, ""))
-	}
+	b.note("Times the rate of rueidis: %s with no writes, %s with writes.", times(median(quotients(still[2], still[1]))), times(reads[2]/reads[1]))
 }

@@ -1,4 +1,4 @@
-//go:build linux && !revision
+//go:build linux
 
 package main
 
@@ -29,6 +29,7 @@ const (
 var near struct {
 	get   func(key string) (string, error)
 	close func() error
+	trace []int32
 }
 
 func init() {
@@ -55,7 +56,7 @@ func (c *child) nearOpen(j job) result {
 		near.get, near.close = func(key string) (string, error) { return r.Get(ctx, key) }, r.Close
 	}
 	c.needKeys(j.Keys)
-	c.trace = zipf(j.Keys, nearSkew, 8*j.Keys)
+	near.trace = zipf(j.Keys, nearSkew, 8*j.Keys)
 	return result{}
 }
 
@@ -75,8 +76,8 @@ func (c *child) nearRead(j job) (r result) {
 	time.Sleep(time.Duration(j.Start - now()))
 	for at := int(j.Seed * 2654435761); r.Calls < int64(j.Size) || now() < j.End; {
 		for range 50 {
-			at = (at + 1) % len(c.trace)
-			if r.Calls++; len(must(near.get(c.keys[c.trace[at]]))) == nearValueSize {
+			at = (at + 1) % len(near.trace)
+			if r.Calls++; len(must(near.get(c.keys[near.trace[at]]))) == nearValueSize {
 				r.Good++
 			}
 		}
@@ -86,8 +87,7 @@ func (c *child) nearRead(j job) (r result) {
 }
 
 // nearWatch reads the stamp until it is 0, and times each new one.
-func (c *child) nearWatch(job) result {
-	r := result{Times: newHistogram()}
+func (c *child) nearWatch(job) (r result) {
 	for last, begin := "", now(); ; runtime.Gosched() {
 		stamp, err := near.get(nearStamp)
 		if errors.Is(err, redis.Nil) || errors.Is(err, rueidis.Nil) || errors.Is(err, dict.ErrNotFound) || must(stamp, err) == last {
@@ -97,7 +97,7 @@ func (c *child) nearWatch(job) result {
 		if sent := must(strconv.ParseInt(stamp, 10, 64)); sent == 0 {
 			return r
 		} else if sent > begin {
-			r.Times.add(now() - sent)
+			r.Samples = append(r.Samples, float64(now()-sent))
 		}
 	}
 }

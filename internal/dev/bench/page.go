@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,57 +16,47 @@ import (
 	"github.com/shdict/shdict/internal/dev/nginxtest"
 )
 
-// publish replaces blocks of the page, by name, and the chart if there is one.
-func publish(path string, blocks map[string]string, chart string) error {
-	text, err := os.ReadFile(path)
-	if err != nil {
-		return err
-	}
-	page, svg := string(text), strings.TrimSuffix(path, filepath.Ext(path))+".svg"
-	if chart != "" {
-		blocks["chart"] = "![Calls a second beside nginx, by the number of keys](" + filepath.Base(svg) + ")"
-	}
-	for name, block := range blocks {
-		if page, err = replaceBlock(page, name, block); err != nil {
-			return fmt.Errorf("%s: %w", path, err)
+const manual = root + "/docs"
+
+// publish fills a section's block, and the block "hardware" of the same page.
+// It reports false if no page has a block of that name.
+func publish(dir, name, block, hardware string) (found bool) {
+	for _, path := range must(filepath.Glob(dir + "/*.md")) {
+		if page, ok := replaceBlock(string(must(os.ReadFile(path))), name, block); ok {
+			page, _ = replaceBlock(page, "hardware", hardware) // a page need not have one
+			check(os.WriteFile(path, []byte(page), 0o644))
+			found = true
 		}
 	}
-	if chart != "" {
-		if err := os.WriteFile(svg, []byte(chart), 0o644); err != nil {
-			return err
-		}
-	}
-	return os.WriteFile(path, []byte(page), 0o644)
+	return found
 }
 
 // replaceBlock fills a block. One that begins within a line stays within it.
-func replaceBlock(page, name, block string) (string, error) {
+func replaceBlock(page, name, block string) (string, bool) {
 	begin, end := "<!-- bench:"+name+" -->", "<!-- /bench:"+name+" -->"
 	before, rest, _ := strings.Cut(page, begin)
 	_, after, ok := strings.Cut(rest, end)
 	if !ok {
-		return "", fmt.Errorf("no %s followed by %s", begin, end)
+		return page, false
 	}
 	if block = strings.TrimSpace(block); strings.HasSuffix(before, "\n") {
 		block = "\n" + block + "\n"
 	} else {
 		block = strings.ReplaceAll(block, "\n", "\n  ") // as a list item goes on
 	}
-	return before + begin + block + end + after, nil
+	return before + begin + block + end + after, true
 }
 
-// checkPage finds a missing block before minutes are spent on its figures.
-func checkPage(path string) error {
-	text, err := os.ReadFile(path)
-	if err != nil {
-		return err
-	}
-	for _, s := range append([]section{{name: "hardware"}, {name: "chart"}}, sections...) {
-		if _, err := replaceBlock(string(text), s.name, ""); err != nil && !slices.Contains(unpublished, s.name) {
-			return fmt.Errorf("%s: %w", path, err)
+// checkManual finds a block whose figures no run would replace.
+func checkManual(dir string) {
+	for _, path := range must(filepath.Glob(dir + "/*.md")) {
+		page := string(must(os.ReadFile(path)))
+		for _, m := range regexp.MustCompile(`<!-- bench:(\w+) -->`).FindAllStringSubmatch(page, -1) {
+			_, closed := replaceBlock(page, m[1], "")
+			expect(closed, "%s: %s has no end", path, m[0])
+			expect(sections[m[1]] != nil || m[1] == "hardware", "%s: %s is not the name of a section", path, m[0])
 		}
 	}
-	return nil
 }
 
 // hardware describes the machine and the peers.

@@ -4,12 +4,14 @@ package main
 
 import (
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 	"unicode/utf8"
+
+	"github.com/aclements/go-moremath/stats"
 )
 
 // table is Markdown that also lines up in a terminal.
@@ -22,37 +24,7 @@ func newTable(labels int, head ...string) *table { return &table{labels, [][]str
 
 func (t *table) add(cells ...string) { t.rows = append(t.rows, cells) }
 
-// asideMark starts the part of a cell or a paragraph that stays out of the page.
-const asideMark = "\x00"
-
-// aside marks a target or a verdict, which means nothing to the page's readers.
-// A column whose heading is all aside stays out of the page as a whole.
-func aside(text string) string { return asideMark + text }
-
-func withAsides(text string) string { return strings.ReplaceAll(text, asideMark, "") }
-
-func withoutAsides(text string) string {
-	text, _, _ = strings.Cut(text, asideMark)
-	return text
-}
-
-// String returns the table as the terminal shows it.
-func (t *table) String() string { return t.filter(withAsides).markdown() }
-
-// filter returns a copy with each cell edited, less the columns that lose their heading.
-func (t *table) filter(edit func(string) string) *table {
-	kept := &table{t.labels, make([][]string, len(t.rows))}
-	for n, row := range t.rows {
-		for i, cell := range row {
-			if head := t.rows[0][i]; head == "" || edit(head) != "" {
-				kept.rows[n] = append(kept.rows[n], edit(cell))
-			}
-		}
-	}
-	return kept
-}
-
-func (t *table) markdown() string {
+func (t *table) String() string {
 	widths := make([]int, len(t.rows[0]))
 	for _, row := range t.rows {
 		for i, cell := range row {
@@ -84,29 +56,74 @@ func (t *table) markdown() string {
 	return text.String()
 }
 
-// say adds a paragraph to the terminal's output and to the page.
+// say prints a paragraph, and adds it to the section's block in the manual.
 func (b *bench) say(format string, args ...any) {
-	text := fmt.Sprintf(format, args...)
-	b.out.WriteString(strings.TrimSpace(withAsides(text)) + "\n\n")
-	if text = withoutAsides(text); text != "" {
-		b.manual.WriteString(text + "\n\n")
+	b.note(format, args...)
+	b.block.WriteString(strings.TrimSpace(fmt.Sprintf(format, args...)) + "\n\n")
+}
+
+// show is say for a table.
+func (b *bench) show(t *table) { b.say("%s", t) }
+
+// note prints a paragraph that stays out of the manual.
+func (*bench) note(format string, args ...any) {
+	fmt.Print(strings.TrimSpace(fmt.Sprintf(format, args...)), "\n\n")
+}
+
+// figures holds one contender's result in each round, by the units of testing.B.
+type figures map[string][]float64
+
+const perCall, allocations = "ns/op", "allocs/op"
+
+// ratio returns f's rate as a multiple of the peer's. Each round gives a ratio of
+// its own, since the machine may change between one round and the next.
+func (f figures) ratio(peer figures) float64 { return median(quotients(peer[perCall], f[perCall])) }
+
+// beside prints the time of a call, its ratio to the peer if there is one, and the other figures.
+func (f figures) beside(peer figures) string {
+	var words []string
+	if f[perCall] != nil {
+		words = []string{duration(median(f[perCall]))}
+		if peer[perCall] != nil {
+			words[0] += " (" + times(f.ratio(peer)) + ")"
+		}
 	}
+	for _, unit := range slices.Sorted(maps.Keys(f)) {
+		switch x := median(f[unit]); {
+		case unit == perCall || unit == "B/op" || unit == allocations && x < 0.5:
+		case unit == allocations:
+			words = append(words, fmt.Sprintf("%.0f alloc", x))
+		case unit == "%":
+			words = append(words, percent(x/100))
+		case strings.HasSuffix(unit, "-ns"):
+			words = append(words, strings.TrimSuffix(unit, "-ns")+" "+duration(x))
+		default:
+			words = append(words, rounded(x)+" "+unit)
+		}
+	}
+	return strings.Join(words, ", ")
 }
 
-// note adds a paragraph to the terminal's output only.
-func (b *bench) note(format string, args ...any) { b.say(aside(format), args...) }
-
-// show adds a table to the terminal's output and to the page.
-func (b *bench) show(t *table) {
-	b.out.WriteString(t.String() + "\n")
-	b.manual.WriteString(t.filter(withoutAsides).markdown() + "\n")
-}
-
-func each(xs []float64, format func(float64) string) (cells []string) {
+func each[T, U any](xs []T, f func(T) U) (ys []U) {
 	for _, x := range xs {
-		cells = append(cells, format(x))
+		ys = append(ys, f(x))
 	}
-	return cells
+	return ys
+}
+
+func quantile(xs []float64, q float64) float64 { return stats.Sample{Xs: xs}.Quantile(q) }
+
+func median(xs []float64) float64 { return quantile(xs, 0.5) }
+
+// medianOf returns the median of one figure of several runs.
+func medianOf[T any](runs []T, figure func(T) float64) float64 { return median(each(runs, figure)) }
+
+// quotients divides each of xs by its counterpart in ys.
+func quotients(xs, ys []float64) (qs []float64) {
+	for i, x := range xs {
+		qs = append(qs, x/ys[i])
+	}
+	return qs
 }
 
 // listed prints "a, b and c".
@@ -158,15 +175,7 @@ func count[T int | int64](n T) string {
 	return fmt.Sprintf("%s,%03d", count(n/1000), n%1000)
 }
 
-func verdict(met bool) string {
-	if met {
-		return "met"
-	}
-	return "**MISSED**"
+// rounded prints a large figure to three digits: 1,230,000.
+func rounded(x float64) string {
+	return count(int64(must(strconv.ParseFloat(strconv.FormatFloat(x, 'g', 3, 64), 64))))
 }
-
-// judged prints a figure with its verdict.
-func judged(figure string, met bool) string { return figure + aside(", "+verdict(met)) }
-
-// under prints a time that is meant to stay below a limit.
-func under(limit time.Duration, ns float64) string { return judged(duration(ns), ns < float64(limit)) }

@@ -5,15 +5,15 @@ package main
 import (
 	"errors"
 	"fmt"
-	"os"
-	"runtime"
-	"slices"
-	"strconv"
-	"time"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/shm"
 )
+
+func init() {
+	sections["stall"], sections["resize"] = stallSection, resizeSection
+	tasks["probe"], tasks["chore"], tasks["clear"], tasks["list"] = (*child).probe, (*child).chore, (*child).clear, (*child).list
+}
 
 // A watch is a chore, and the probe that ran beside it.
 type watch struct{ chore, probe result }
@@ -33,14 +33,14 @@ func watched(pair []*agent, j job) watch {
 // probe reads a key every 20 µs, and returns the longest that one read took.
 // Reading back to back would bury the slow calls under fast ones.
 func (c *child) probe(j job) result {
-	z, r := c.zone(j), result{Times: newHistogram()}
+	z, r := c.zone(j), result{Samples: make([]float64, 0, 1<<17)}
 	must(z.Set("ready", dict.Bool(true)))
 	for {
 		start := now()
 		_, err := z.GetInto("stop", nil)
 		finish := now()
 		r.Nanos = max(r.Nanos, finish-start)
-		r.Times.add(finish - start)
+		r.Samples = append(r.Samples, float64(finish-start))
 		if !errors.Is(err, dict.ErrNotFound) {
 			check(errors.Join(err, z.Delete("stop")))
 			return r
@@ -72,7 +72,8 @@ func (c *child) doChore(z *shm.Zone, j job) (count int64) {
 		expect(len(must(z.GetKeys(0))) == j.Keys, "keys are missing")
 	case "flush_all":
 		check(z.FlushAll())
-		expect(zoneStore{z}.get([]byte(key(7)), nil) < 0, "a key is left")
+		_, err := z.Get(key(7))
+		expect(errors.Is(err, dict.ErrNotFound), "a key is left")
 	case "flush_expired": // the probe's reads sweep some
 		expect(must(z.FlushExpired(0)) > j.Keys/2, "few entries were freed")
 	case "delete":
@@ -90,7 +91,7 @@ func (c *child) doChore(z *shm.Zone, j job) (count int64) {
 	case scaled.id:
 		expect(must(shm.Resize(j.Zone, int64(j.Size), scaled.opts...)) == 0, "entries were dropped")
 	case "bustle":
-		return bustle(c.zone(job{Zone: j.Other}), j.Span)
+		bustle(z, j.Span)
 	default:
 		check(errors.New("no such chore"))
 	}
@@ -110,26 +111,6 @@ func (c *child) list(j job) result {
 	return result{}
 }
 
-// apart returns two children that each have a core to themselves, where there
-// are two. Neither can then keep the other waiting for anything but the lock.
-func (b *bench) apart() []*agent {
-	pair := b.children(2)
-	for i, a := range pair {
-		a.do(job{Task: "confine", First: i})
-	}
-	return pair
-}
-
-// confine binds the process to one of the cores that it may use.
-func (c *child) confine(j job) result {
-	ids := cores()
-	runtime.GOMAXPROCS(1) // as it would be, had the process started so
-	for _, thread := range must(os.ReadDir("/proc/self/task")) {
-		bind(must(strconv.Atoi(thread.Name())), ids[j.First%len(ids)])
-	}
-	return result{}
-}
-
 // stalls run in this order, each on what the one before has left.
 var stalls = []struct{ label, setUp, op string }{
 	{"", "fill", "idle"},
@@ -144,8 +125,8 @@ var stalls = []struct{ label, setUp, op string }{
 func stallSection(b *bench) {
 	n := b.scale(1e6)
 	size := n * 320 / mib * mib
-	zones := []string{"dict", b.zone(plain, size).Name(), b.zone(plain, size).Name()}
-	pairs := [][]*agent{b.nginx(2, size, zones[0]), b.children(2), b.apart()}
+	zones := []string{"dict", b.zone(plain, size).Name()}
+	pairs := [][]*agent{b.nginx(2, size, zones[0]), b.children(2)}
 	runs := alternate(b.fewRounds(), len(pairs), func(i int) (watches []watch) {
 		for _, s := range stalls {
 			if s.setUp != "" {
@@ -156,7 +137,7 @@ func stallSection(b *bench) {
 		}
 		return watches
 	})
-	t := newTable(1, "the call", "nginx: others wait", "shdict: others wait", aside("with a core each"), "nginx: it takes", "shdict: it takes")
+	t := newTable(1, "the call", "nginx: others wait", "shdict: others wait", "nginx: it takes", "shdict: it takes")
 	var pause string
 	for row, s := range stalls {
 		of := func(i int, figure func(watch) float64) float64 {
@@ -166,39 +147,32 @@ func stallSection(b *bench) {
 			pause = duration(of(1, watch.stopped))
 			continue
 		}
-		t.add(s.label, duration(of(0, watch.worst)), under(time.Millisecond, of(1, watch.worst)), under(time.Millisecond, of(2, watch.worst)),
-			duration(of(0, watch.took)), duration(of(1, watch.took)))
+		t.add(s.label, duration(of(0, watch.worst)), duration(of(1, watch.worst)), duration(of(0, watch.took)), duration(of(1, watch.took)))
 	}
 	b.say("The longest wait of another process during a call on %s keys, or on a list of as many elements. The machine itself\n"+
-		"stopped an idle process for up to %s, which shows as a wait too.%s", count(n), pause, aside(" The target is 1 ms."))
+		"stopped an idle process for up to %s, which shows as a wait too.", count(n), pause)
 	b.show(t)
 }
 
 func resizeSection(b *bench) {
-	t := newTable(1, "change", "entries", "from", "to", "pause of another process", "`Resize` takes")
 	var pauses []string
 	for _, n := range []int{b.scale(1e4), b.scale(1e5), b.scale(1e6)} {
 		b.undo.scope(func() {
 			size := (n*200/mib + 1) * mib
 			z, pair := b.zone(plain, size), b.children(2)
-			pair[0].do(job{Task: "load", Zone: z.Name(), Keys: n, Size: valueSize})
+			pair[0].do(job{Task: "fill", Zone: z.Name(), Keys: n, Size: valueSize})
 			steps := []job{{Op: plain.id, Size: 2 * size}, {Op: scaled.id, Size: 2 * size}, {Op: plain.id, Size: size}}
-			runs := make([][]watch, len(steps))
+			var runs []watch
 			for range b.fewRounds() {
-				for i, j := range steps {
+				for _, j := range steps {
 					j.Zone = z.Name()
-					runs[i] = append(runs[i], watched(pair, j))
+					runs = append(runs, watched(pair, j))
 					stats := must(z.Stats())
 					expect(stats.Entries == int64(n) && stats.Capacity == int64(j.Size), "%d entries in %d bytes", stats.Entries, stats.Capacity)
 				}
 			}
-			pauses = append(pauses, fmt.Sprintf("%s for %s entries", duration(medianOf(slices.Concat(runs...), watch.worst)), count(n)))
-			for i, label := range []string{"larger", "to " + scaled.label, "smaller, and back to default"} {
-				t.add(label, count(n), fmt.Sprint(steps[(i+2)%3].Size/mib, "m"), fmt.Sprint(steps[i].Size/mib, "m"),
-					duration(medianOf(runs[i], watch.worst)), duration(medianOf(runs[i], watch.took)))
-			}
+			pauses = append(pauses, fmt.Sprintf("%s for %s entries", duration(medianOf(runs, watch.worst)), count(n)))
 		})
 	}
 	b.say("A resize of a default zone pauses other processes while it copies: %s.", listed(pauses))
-	b.note("%s", t)
 }

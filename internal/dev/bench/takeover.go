@@ -21,41 +21,26 @@ type victim struct {
 	kills      int
 }
 
+func init() {
+	sections["takeover"] = takeoverSection
+	tasks["grow"], tasks["hog"], tasks["lock"] = (*child).grow, (*child).hog, (*child).lock
+	tasks["killWriter"], tasks["killLocker"] = (*child).killWriter, (*child).killLocker
+}
+
 func takeoverSection(b *bench) {
-	locks := []struct {
-		op, label string
-		limit     time.Duration // for a victim with a small heap
-	}{{"write", "the zone's lock", 50 * time.Millisecond}, {"lock", "a named `Lock`", 100 * time.Millisecond}}
 	large := b.scale(1024) * mib
-	names, programs := b.builds()
-	head := []string{"the killed process had", aside("kills")}
-	for _, l := range locks {
-		for _, name := range names {
-			if len(names) == 1 {
-				head = append(head, l.label)
-			} else {
-				head = append(head, l.label+", "+name)
-			}
-		}
-	}
-	t := newTable(1, head...)
+	t := newTable(1, "the killed process had", "the zone's lock", "a named `Lock`")
 	for _, v := range []victim{
 		{"little memory", 10 * mib, 0, 6 * b.rounds},
 		{fmt.Sprintf("written to a zone of %d MiB", large/mib), large, 0, b.fewRounds()},
 		{fmt.Sprintf("a heap of %d MiB", large/mib), 10 * mib, large, b.rounds},
 	} {
-		row := []string{v.label, count(v.kills)}
-		for _, l := range locks {
-			for _, program := range programs {
-				b.undo.scope(func() {
-					samples := b.takeovers(program, v, l.op)
-					cell := fmt.Sprintf("%s (%s)", duration(median(samples)), duration(slices.Max(samples)))
-					if v.heap == 0 {
-						cell += aside(fmt.Sprintf(", target %s: %s", l.limit, verdict(slices.Max(samples) < float64(l.limit))))
-					}
-					row = append(row, cell)
-				})
-			}
+		row := []string{v.label}
+		for _, op := range []string{"write", "lock"} {
+			b.undo.scope(func() {
+				samples := b.takeovers(v, op)
+				row = append(row, fmt.Sprintf("%s (%s)", duration(median(samples)), duration(slices.Max(samples))))
+			})
 		}
 		t.add(row...)
 	}
@@ -64,19 +49,19 @@ func takeoverSection(b *bench) {
 }
 
 // takeovers kills new victims until enough of them have died with the lock.
-func (b *bench) takeovers(program string, v victim, op string) (samples []float64) {
-	z, killer := b.zone(plain, v.zone), b.agents(program, 1)[0]
+func (b *bench) takeovers(v victim, op string) (samples []float64) {
+	z, killer := b.zone(plain, v.zone), b.children(1)[0]
 	for try := 0; len(samples) < v.kills; try++ {
 		expect(try < 10*v.kills+20, "only %d of %d kills hit a holder", len(samples), try)
 		b.undo.scope(func() {
-			holder := b.agents(program, 1)[0]
-			holder.do(job{Task: "load", Zone: z.Name(), Keys: v.zone / 5000, Size: 3000})
+			holder := b.children(1)[0]
+			holder.do(job{Task: "fill", Zone: z.Name(), Keys: v.zone / 5000, Size: 3000})
 			holder.do(job{Task: "grow", Size: v.heap})
 			// The holder is reaped only when this scope ends, so its id is not reused.
 			j := job{Task: "killWriter", Zone: z.Name(), PID: holder.cmd.Process.Pid}
 			if op == "lock" {
 				j.Task = "killLocker"
-				holder.do(job{Task: "lock", Zone: z.Name(), Keys: 1})
+				holder.do(job{Task: "lock", Zone: z.Name()})
 			} else {
 				holder.send(job{Task: "hog", Zone: z.Name()})
 			}
@@ -89,11 +74,13 @@ func (b *bench) takeovers(program string, v victim, op string) (samples []float6
 	return samples
 }
 
+var heap []byte // only kept in use
+
 // grow gives the process a heap of Size bytes, all in use.
 func (c *child) grow(j job) result {
-	c.heap = make([]byte, j.Size)
+	heap = make([]byte, j.Size)
 	for i := 0; i < j.Size; i += os.Getpagesize() {
-		c.heap[i] = 1
+		heap[i] = 1
 	}
 	return result{}
 }
@@ -107,11 +94,9 @@ func (c *child) hog(j job) result {
 	}
 }
 
-// lock takes Keys named locks, and keeps them.
+// lock takes a named lock, and keeps it.
 func (c *child) lock(j job) result {
-	for i := range j.Keys {
-		must(c.zone(j).Lock(ctx, key(i)))
-	}
+	must(c.zone(j).Lock(ctx, key(0)))
 	return result{}
 }
 

@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"slices"
 )
 
 // A trace is a sequence of requests, each for the key of that number.
@@ -26,24 +25,6 @@ func (t trace) size(key int32) int {
 		return valueSize
 	}
 	return int(32 * math.Pow(largestMixed/32, float64(uint32(key)*2654435761)/(1<<32)))
-}
-
-// zipf returns a trace over n keys in which the k-th most popular has the
-// weight 1/k^s. The standard library's generator cannot do s <= 1.
-func zipf(n int, s float64, length int) []int32 {
-	sums, total := make([]float64, n), 0.0
-	for k := range sums {
-		total += math.Pow(float64(k+1), -s)
-		sums[k] = total
-	}
-	random := rand.New(rand.NewPCG(1, 1))
-	keyOf := random.Perm(n) // so that popular keys are not neighbours in memory
-	trace := make([]int32, length)
-	for i := range trace {
-		rank, _ := slices.BinarySearch(sums, random.Float64()*total)
-		trace[i] = int32(keyOf[rank])
-	}
-	return trace
 }
 
 // seededTraces returns traces for caches that hold from one to five times unit
@@ -95,7 +76,7 @@ func readTrace(path string) (t trace, keys int) {
 		if !known {
 			n = int32(len(numbers))
 			numbers[lines.Text()] = n
-			expect(n < mostKeys, "%s has over %s distinct keys", path, count(mostKeys))
+			expect(n < 1e8, "%s has over 100,000,000 distinct keys", path) // that a keyBuffer tells apart
 		}
 		t.requests = append(t.requests, n)
 	}

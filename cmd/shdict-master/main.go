@@ -7,10 +7,10 @@ package main
 import (
 	"os"
 
-	"github.com/shdict/shdict/internal/supervisor"
+	"github.com/shdict/shdict/internal/master"
 )
 
 // version is set by -ldflags "-X main.version=...".
 var version string
 
-func main() { os.Exit(supervisor.Main(version)) }
+func main() { os.Exit(master.Main(version)) }

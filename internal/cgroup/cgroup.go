@@ -3,6 +3,7 @@
 package cgroup
 
 import (
+	"fmt"
 	"io/fs"
 	"path"
 	"slices"
@@ -49,6 +50,22 @@ func Groups(root fs.FS, controller string) (groups []Group) {
 		}
 	}
 	return groups
+}
+
+// LimitCPUs lowers n to the CPU quota, rounded up, of the process's group and of
+// each one above it.
+func LimitCPUs(root fs.FS, n int) int {
+	for _, g := range Groups(root, "cpu") {
+		limit := g.Read("cpu.max")
+		if !g.V2 {
+			limit = g.Read("cpu.cfs_quota_us") + " " + g.Read("cpu.cfs_period_us")
+		}
+		var quota, period int
+		if _, err := fmt.Sscan(limit, &quota, &period); err == nil && quota > 0 && period > 0 {
+			n = min(n, (quota+period-1)/period)
+		}
+	}
+	return n
 }
 
 // Read returns the text of one of the group's files, or "" if it has none.

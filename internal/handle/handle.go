@@ -205,6 +205,9 @@ func (h *Handle) Layout() segment.Layout {
 // Seed returns the seed of the key hash.
 func (h *Handle) Seed() uint64 { return h.view.Load().env.Seed }
 
+// ZoneID tells the zone from an earlier one of its name, and from one that a dump came from.
+func (h *Handle) ZoneID() uint64 { return h.view.Load().ZoneID }
+
 // Now returns the time by the zone's clock.
 func (h *Handle) Now() time.Time { return h.view.Load().Time() }
 

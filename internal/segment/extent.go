@@ -47,6 +47,7 @@ func (f *file) mapView(l Layout, gate uint64) (*View, error) {
 	f.held = append(f.held, l.extent())
 	return &View{
 		Header: f.header, Layout: l, Mem: mem, Gate: gate, Self: f.self, Peers: f, Now: f.now, Clock: f.clock, Time: f.time, Timeout: f.timeout,
+		ZoneID: uint64(f.born),
 		Release: func() {
 			_ = mapping.Unmap() // fails only for what is not a mapping
 			i := slices.Index(f.held, l.extent())

@@ -2,6 +2,7 @@ package segment
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"runtime"
 	"time"
@@ -18,6 +19,9 @@ type View struct {
 	Gate   uint64 // the view is good while Header.Gate is this
 	Self   lock.ID
 	Peers  Peers
+	// ZoneID is the same in all processes and generations, and another in a zone that is
+	// created again. It is the time of creation in nanoseconds, or random in a private zone.
+	ZoneID uint64
 	// Now returns the zone's time in milliseconds.
 	Now func() int64
 	// Clock, unless nil, is what Now reads.
@@ -75,6 +79,7 @@ func Private(l Layout) *View {
 		Layout:  l,
 		Self:    1,
 		Peers:   alone{},
+		ZoneID:  rand.Uint64(),
 		Now:     func() int64 { return century + time.Since(start).Milliseconds() },
 		Time:    func() time.Time { return start.Add(time.Since(start)).Round(0) },
 		Private: true,

@@ -29,6 +29,8 @@ func TestFilesWrittenByHand(t *testing.T) {
 		"blank lines": "\n" + strings.ReplaceAll(clean, "\n", " \n\t\n  "),
 		"escapes":     strings.NewReplacer("é", `\u00e9`, `"key"`, `"k\u0065y"`).Replace(clean),
 		"nulls":       strings.Replace(clean, "8}", `8.0, "ttl": null, "flags": null, "pinned": null, "expires": null}`, 1),
+		"odd saved":   `{"format":"shdict","version":1,"saved":{"a":"\ud800","a":1}}` + "\n" + jim + end1 + clean,
+		"long blanks": strings.Replace(clean, `"park",`, `"park",`+strings.Repeat(" ", 2*aroundValue), 1),
 		"twice":       clean + "\ufeff" + clean,
 		"two dumps":   header + jim + end1 + header + jim + end1 + clean,
 	} {
@@ -59,7 +61,7 @@ func TestTimesAsProgramsWriteThem(t *testing.T) {
 		"2200-01-02T03:04:05Z", "2200-01-02t03:04:05.000z", "2200-01-02 03:04:05+00", "2200-01-02 08:34:05+05:30",
 		"2200-01-01T22:04:05-0500", "2200-01-02 04:04:05 +0100",
 	} {
-		got, err := (&entryLine{expires: raw(`"` + text + `"`)}).expiry()
+		got, err := (&fields{expires: raw(`"` + text + `"`)}).expiry()
 		if err != nil || !got.Equal(want) {
 			t.Errorf("%s: got %v, %v", text, got, err)
 		}
@@ -153,9 +155,12 @@ func (b endless) Read(p []byte) (int, error) {
 
 func TestEndlessInputIsRefused(t *testing.T) {
 	wantError(t, source{name: "f", maxLine: 1 << 20}.each(io.MultiReader(strings.NewReader(`{"value":"`), endless('x')), nil), "f:1: value: the line is longer than 1 MiB")
-	wantError(t, stateSource("f", 0).each(endless('{'), nil), "in the first 1 MiB of a longer line")
+	wantError(t, stateSource("f", 0).each(endless('{'), nil), "f:1: invalid JSON")
+	for start, b := range map[string]endless{`{"key":"`: 'k', `{"key":"k","value":[1`: '1', `{"value":"x",`: ' ', `{"value":"x"}`: ' ', `{"value":{"`: 'x'} {
+		wantError(t, stateSource("f", 0).each(io.MultiReader(strings.NewReader(start), b), nil), "over 1 MiB of the line is not")
+	}
+	wantError(t, stateSource("f", 0).each(io.MultiReader(strings.NewReader(`{"Jim":"`), endless('x')), nil), "seems to be a plain JSON object")
 	wantError(t, stateSource("f", 0).each(endless(' '), nil), "white space")
-	wantError(t, stateSource("f", 0).each(io.MultiReader(strings.NewReader(`{"value":"x",`), endless(' ')), nil), "over 1 MiB follow the value")
 	wantError(t, stateSource("f", 0).each(endless('['), nil), "f:1: a JSON array")
 	_, err := Load(t.Context(), "f", endless(0), newDict(t, 64<<10), Hooks{})
 	wantError(t, err, "f:1: a zero byte")

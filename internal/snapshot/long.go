@@ -2,21 +2,21 @@ package snapshot
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"regexp"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/shdict/shdict/dict"
 )
 
 // A long line is never held in memory. Its value is checked and measured as it
-// streams by, and the rest of the line is parsed with a stand-in in the value's
-// place. The expiry and the pin come after the value but are needed before it,
-// so to store the entry a second reader, which follows the first through the
-// file, reads the value again.
+// streams by. The expiry and the pin come after the value but are needed before
+// it, so to store the entry a second reader, which follows the first through the
+// file, parses the line again.
 const (
 	// shortLine is the longest line that is parsed whole.
 	shortLine = 256 << 10
@@ -27,129 +27,148 @@ const (
 	piece = 32 << 10
 )
 
-// A longValue is a string or a list that is still in the file.
+// A longLine feeds a line to the decoder.
+//
+// The decoder buffers each token whole, with the white space before it, and has no
+// limit. So Read stops after every quotation mark. When the decoder has seen the one
+// that opens a string, pieces takes the text, and the decoder reads an empty string.
+type longLine struct {
+	*lines
+	buf     []byte // the line since the last release
+	pos     int    // how much of buf has been read
+	crc     uint32 // of the line before buf
+	inValue bool   // the decoder is in the field "value"
+
+	quoted, text []byte // reused by pieces
+}
+
+var errLongField = fmt.Errorf(`over %d MiB of the line is not a string or a list in the field "value"`, aroundValue>>20)
+
+// unread returns more than a piece and its last character, if the line has that.
+func (l *longLine) unread() (_ []byte, err error) {
+	if l.pos > aroundValue+shortLine {
+		return nil, errLongField
+	}
+	if len(l.buf)-l.pos < 2*piece && l.more {
+		if l.buf, err = l.appendUpTo(l.buf, l.pos+2*piece); !l.more {
+			l.buf = l.buf[:max(l.pos, len(bytes.TrimRightFunc(l.buf, unicode.IsSpace)))]
+		}
+	}
+	return l.buf[l.pos:], err
+}
+
+// release forgets what has been read, except the last bytes, which the line's
+// checksum may not cover.
+func (l *longLine) release() {
+	if n := l.pos - len(crcField); n > 2*piece {
+		l.crc = crc32.Update(l.crc, crc32.IEEETable, l.buf[:n])
+		l.buf, l.pos = append(l.buf[:0], l.buf[n:]...), l.pos-n
+	}
+}
+
+func (l *longLine) Read(p []byte) (int, error) {
+	for {
+		rest, err := l.unread()
+		if err != nil {
+			return 0, err
+		} else if len(rest) == 0 {
+			return 0, io.EOF
+		}
+		if l.inValue && len(rest) >= piece && len(bytes.TrimLeft(rest[:piece], " \t")) == 0 {
+			l.pos += piece - 1
+			l.release()
+			continue
+		}
+		rest = rest[:min(len(rest), len(p), piece)]
+		if quote := bytes.IndexByte(rest, '"'); quote >= 0 {
+			rest = rest[:quote+1]
+		}
+		l.pos += len(rest)
+		return copy(p, rest), nil
+	}
+}
+
+// pieces decodes a string from after its opening quote to before its closing one.
+func (l *longLine) pieces(use func(text []byte) error) error {
+	for {
+		rest, err := l.unread()
+		if err != nil {
+			return err
+		}
+		n := pieceEnd(rest)
+		if n == len(rest) {
+			return errCutOff
+		}
+		l.quoted = append(append(append(l.quoted[:0], '"'), rest[:n]...), '"')
+		if l.text, err = unquote(l.text[:0], l.quoted); err != nil {
+			return err
+		}
+		last := rest[n] == '"'
+		l.pos += n
+		l.release()
+		if err := use(l.text); err != nil || last {
+			return err
+		}
+	}
+}
+
+// pieceEnd returns where a string ends, or else where it can be split without
+// cutting a character, an escape or a surrogate pair.
+func pieceEnd(b []byte) (n int) {
+	const pair = len(`\ud83d\udc15`)
+	if plain := b[:min(len(b), piece)]; bytes.IndexByte(plain, '"') < 0 && bytes.IndexByte(plain, '\\') < 0 {
+		n = len(plain)
+	}
+	for ; n < len(b) && b[n] != '"'; n++ {
+		if n >= piece && (n >= piece+2*pair || utf8.RuneStart(b[n]) && !lowSurrogate.Match(b[n:min(len(b), n+4)])) {
+			break
+		}
+		if b[n] == '\\' {
+			if n++; n < len(b) && b[n] == 'u' {
+				n += 4
+			}
+		}
+	}
+	return min(n, len(b))
+}
+
+var lowSurrogate = regexp.MustCompile(`^\\u[dD][c-fC-F]`)
+
+// A longValue is a value that is still in the file.
 type longValue struct {
 	isList bool
-	size   int64  // its bytes, and one for each element: less than a zone needs for it
-	crc    uint32 // of the line up to its end
-	tail   []byte // the line after it
-
-	line, offset int
-	again        *replay
-}
-
-var base64Start = regexp.MustCompile(`^\{[ \t]*"base64"[ \t]*:[ \t]*"`)
-
-// valueOffset finds the field "value" in the start of a line. It returns 0 unless
-// that is a kind of value that can be long.
-func valueOffset(start []byte) int {
-	rest := bytes.TrimSpace(start)[1:]
-	for {
-		name, ok := bounded(rest)
-		if !ok || rest[len(name)] != ':' {
-			return 0
-		}
-		rest = bytes.TrimLeft(rest[len(name)+1:], space)
-		var text string
-		if json.Unmarshal(name, &text) == nil && text == "value" {
-			if len(rest) > 0 && (rest[0] == '"' || rest[0] == '[') || base64Start.Match(rest) {
-				return cap(start) - cap(rest)
-			}
-			return 0
-		}
-		value, ok := bounded(rest)
-		if !ok {
-			return 0
-		}
-		rest = rest[len(value)+1:]
-	}
-}
-
-// bounded is cut for text that has not been checked and may stop short. It
-// returns what stands before the next comma, colon or closing bracket.
-func bounded(text []byte) (value []byte, ok bool) {
-	depth := 0
-	for i := 0; i < len(text); i++ {
-		switch c := text[i]; {
-		case c == '"':
-			for i++; i < len(text) && text[i] != '"'; i++ {
-				if text[i] == '\\' {
-					i++
-				}
-			}
-		case c == '{' || c == '[':
-			depth++
-		case depth > 0 && (c == '}' || c == ']'):
-			depth--
-		case depth == 0 && (c == ',' || c == ':' || c == '}' || c == ']'):
-			return text[:i], true
-		}
-	}
-	return nil, false
+	size   int64 // its bytes, and one for each element: less than a zone needs for it
+	line   int
+	again  *replay
 }
 
 // A replay is the second reader of a file.
 type replay struct {
 	file  io.ReaderAt
 	start int64
-	lines *lines
+	lineParser
 }
 
-// each calls emit with the string, or with each element of the list.
+// each calls emit with the value, or with each element of the list.
 func (v *longValue) each(emit func(dict.Value) error) error {
 	r := v.again
 	if r.file == nil {
 		return errors.New("a long value has to be read twice, which this input does not allow")
 	}
-	if r.lines == nil || r.lines.line >= v.line {
+	if r.lines == nil || r.line >= v.line {
 		r.lines = newLines(from(r.file, r.start), noLimit)
 	}
-	for r.lines.line < v.line {
-		if err := r.lines.next(); err != nil {
+	for r.line < v.line {
+		if err := r.next(); err != nil {
 			return fmt.Errorf("the file changed while it was read: %s", err.Error()) // not io.EOF, which is a normal end
 		}
 	}
-	buf, err := r.lines.appendUpTo(nil, v.offset+1)
-	if err != nil {
-		return err
-	}
-	s := stream{lines: r.lines, buf: buf, rest: buf[min(v.offset, len(buf)):], emit: emit}
 	if !v.isList {
-		s.text.Grow(int(v.size))
+		r.text.Grow(int(v.size))
 	}
-	return s.value()
-}
-
-// skim goes on from the start of a long line, which is in rd.buf. If it finds a
-// value to stream, it leaves the line with a stand-in for that there.
-func (rd *reader) skim() (long *longValue, err error) {
-	offset := valueOffset(rd.buf)
-	if offset == 0 {
-		if rd.buf, err = rd.appendUpTo(rd.buf, aroundValue); err != nil || !rd.more {
-			return nil, err
-		}
-		if offset = valueOffset(rd.buf); offset == 0 {
-			cause := fmt.Errorf(`no string or list as "value" in the first %d MiB of a longer line`, aroundValue>>20)
-			if !bytes.Contains(rd.buf, []byte(`"key"`)) {
-				return nil, notAnEntry(cause)
-			}
-			return nil, cause
-		}
+	f, err := r.parseLine(emit)
+	if err == nil && (f == nil || f.long == nil) {
+		err = errors.New("the file changed while it was read")
 	}
-	long = &longValue{isList: rd.buf[offset] == '[', line: rd.line, offset: offset, again: &rd.again}
-	// The checksum starts at the brace.
-	indent := bytes.IndexByte(rd.buf, '{')
-	rd.window = append(rd.window[:0], rd.buf[indent:]...)
-	s := stream{lines: rd.lines, buf: rd.window, rest: rd.window[offset-indent:]}
-	if err := s.value(); err != nil {
-		return nil, fmt.Errorf("value: %w", err)
-	}
-	long.size, long.crc = s.size, s.checksum()
-	rd.buf = append(rd.buf[:offset], `""`...)
-	offset = len(rd.buf)
-	if rd.buf, err = rd.appendUpTo(append(rd.buf, s.rest...), offset+aroundValue); err == nil && rd.more {
-		err = fmt.Errorf("over %d MiB follow the value on its line", aroundValue>>20)
-	}
-	long.tail = bytes.TrimRightFunc(rd.buf[offset:], unicode.IsSpace)
-	return long, err
+	return err
 }

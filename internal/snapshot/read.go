@@ -1,7 +1,6 @@
 package snapshot
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -41,9 +40,9 @@ func (s source) each(in io.Reader, visit func(line int, r *record) error) error 
 	rd.again.file, rd.again.start = rereadable(in)
 	rd.lines = newLines(in, s.maxLine)
 	for {
-		line, long, err := rd.nextLine()
+		err := rd.next()
 		if err == nil {
-			err = rd.handle(line, long, visit)
+			err = rd.handleLine(visit)
 		} else if errors.Is(err, io.EOF) {
 			if err = rd.finish(); err == nil {
 				return nil
@@ -57,9 +56,8 @@ func (s source) each(in io.Reader, visit func(line int, r *record) error) error 
 
 type reader struct {
 	source
-	*lines
-	again       replay
-	buf, window []byte
+	lineParser
+	again replay
 
 	opened  int           // the line of the header that awaits its trailer, or 0
 	ahead   time.Duration // by how much that header is dated in the future
@@ -67,43 +65,19 @@ type reader struct {
 	used    bool          // a line was not blank
 }
 
-// nextLine returns the next line that is not blank, trimmed. Its value is a
-// stand-in if long is not nil.
-func (rd *reader) nextLine() (line []byte, long *longValue, err error) {
-	for len(line) == 0 {
-		if err = rd.next(); err != nil {
-			return nil, nil, err
-		}
-		if rd.buf, err = rd.appendUpTo(rd.buf[:0], shortLine); err != nil {
-			return nil, nil, err
-		}
-		if line = bytes.TrimSpace(rd.buf); len(line) == 0 && rd.more {
-			return nil, nil, fmt.Errorf("the line starts with over %d KiB of white space", shortLine>>10)
-		}
-	}
-	rd.used = true
-	if rd.more && line[0] == '{' { // a file of another kind is refused by its start
-		long, err = rd.skim()
-		line = bytes.TrimSpace(rd.buf)
-	}
-	return line, long, err
-}
-
-func (rd *reader) handle(line []byte, long *longValue, visit func(int, *record) error) error {
-	if err := checkSyntax(line); err != nil {
+func (rd *reader) handleLine(visit func(int, *record) error) error {
+	f, err := rd.parseLine(nil)
+	if f == nil {
 		return err
 	}
-	var e entryLine
-	object := raw(line)
-	if err := object.fields(e.slot); err != nil {
-		var f frameLine
-		frameErr := object.fields(f.slot)
+	rd.used = true
+	if err := f.only(entryNames); err != nil {
 		switch {
-		case f.format != "" && e.key == "":
-			return rd.begin(f, frameErr)
-		case f.end == "true" && frameErr == nil:
+		case f.format != "" && f.key == "":
+			return rd.begin(f)
+		case f.end == "true" && f.only(frameNames) == nil:
 			return rd.end(f)
-		case e.key == "" && e.value == "" && f.end == "":
+		case f.key == "" && f.value == "" && f.end == "":
 			return notAnEntry(err)
 		}
 		return fmt.Errorf("%w (an entry has key, value, flags, ttl, expires and pinned)", err)
@@ -111,10 +85,13 @@ func (rd *reader) handle(line []byte, long *longValue, visit func(int, *record) 
 	if rd.strict && rd.opened == 0 {
 		return errors.New(`an entry outside a header and its trailer (a file written by hand is for "shdict load")`)
 	}
-	if err := e.verify(line, long); err != nil {
+	if err := f.verify(); err != nil {
 		return err
 	}
-	r, err := e.record(long, rd.ahead)
+	if f.long != nil {
+		f.long.again = &rd.again
+	}
+	r, err := f.record(&rd.parser, rd.ahead)
 	if err != nil {
 		return err
 	}
@@ -122,7 +99,8 @@ func (rd *reader) handle(line []byte, long *longValue, visit func(int, *record) 
 	return visit(rd.line, &r)
 }
 
-func (rd *reader) begin(f frameLine, fieldErr error) error {
+func (rd *reader) begin(f *fields) error {
+	fieldErr := f.only(frameNames)
 	n, err := strconv.Atoi(string(f.version))
 	switch {
 	case f.format != `"shdict"`:
@@ -154,7 +132,7 @@ func (rd *reader) begin(f frameLine, fieldErr error) error {
 
 const editAdvice = `if you removed or added lines on purpose, end the file with {"end":true} and use "shdict load"`
 
-func (rd *reader) end(f frameLine) error {
+func (rd *reader) end(f *fields) error {
 	switch {
 	case f.entries == "" && rd.strict:
 		return errors.New(`the trailer has no count (a filtered dump is for "shdict load")`)

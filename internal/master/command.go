@@ -110,6 +110,10 @@ func Main(version string) int {
 		log.Printf(errlog.Emerg, "%v", supervisor.Launch(&log, os.Args[1:]))
 		return 127
 	}
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		version = info.Main.Version
+	}
+	version = cmp.Or(version, "(devel)")
 	f, err := parseFlags(os.Args[1:])
 	ok := true
 	switch {
@@ -117,16 +121,13 @@ func Main(version string) int {
 	case f.help:
 		fmt.Fprint(os.Stderr, usage)
 	case f.version:
-		if info, ok := debug.ReadBuildInfo(); ok && version == "" {
-			version = info.Main.Version
-		}
-		say("version %s", cmp.Or(version, "(devel)"))
+		say("version %s", version)
 	case f.test || f.dump:
 		ok, err = testConfig(f)
 	case f.order != "":
 		err = client.Send(f.source, f.order, f.wait, func(err error) { say("[warn] %v", err) })
 	default:
-		ok, err = supervisor.Run(f.source)
+		ok, err = supervisor.Run(version, f.source)
 	}
 	if err != nil {
 		say("[emerg] %v", err)
@@ -184,7 +185,7 @@ func testConfig(f flags) (ok bool, err error) {
 	}
 	if f.dump {
 		for _, file := range p.Files {
-			if _, err := fmt.Printf("# configuration file %s:\n%s\n", textenc.Printable(file.Path), file.Text); err != nil {
+			if _, err := fmt.Printf("# configuration file %s:\n%s\n", textenc.Printable(file.Path), textenc.Lines(file.Text)); err != nil {
 				return false, err
 			}
 		}

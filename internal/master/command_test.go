@@ -5,6 +5,7 @@ package master
 import (
 	"fmt"
 	"os"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -47,6 +48,19 @@ func TestFlags(t *testing.T) {
 	equal(t, "the output of -tq", s.run(0, "-tq"), "")
 	equal(t, "files were made", control.Exists(s.path("master.pid")) || control.Exists(s.path("error.log")), false)
 	s.wantClean()
+}
+
+func TestDumpOfTheConfigurationIsHarmlessInATerminal(t *testing.T) {
+	s := newSite(t, "# \x1b]0;title\a \u009b2J \u202e é\r\n\t"+dogs+serving)
+	contains(t, s.run(0, "-qT"), `# \x1b]0;title\a \u009b2J \u202e é`+"\n\t"+dogs)
+}
+
+func TestEachMasterLogsItsVersion(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	m := s.start()
+	for _, pid := range []int{m.pid, m.upgrade().pid} {
+		contains(t, s.read("stderr"), fmt.Sprintf("[notice] %d: shdict-master version test (%s)", pid, runtime.Version()))
+	}
 }
 
 func TestDirectivesOfTheCommandLineLastThroughReloadAndUpgrade(t *testing.T) {

@@ -18,6 +18,7 @@ import (
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/master/plan"
+	"github.com/shdict/shdict/internal/proc"
 )
 
 func TestProgramThatUsesLibsystemd(t *testing.T) {
@@ -53,7 +54,7 @@ exec sleep 600`)
 func TestWorkersChildrenEndWithIt(t *testing.T) {
 	s := newSite(t, dogs+`worker_command sh -c "sleep 600 & echo ready >&4; wait";`)
 	m := s.start()
-	children := childrenOf(m.awaitWorkers(1)[0])
+	children := proc.Children(m.awaitWorkers(1)[0])
 	equal(t, "the worker's children", len(children), 1)
 	m.stop(unix.SIGQUIT)
 	s.awaitGone(children...)

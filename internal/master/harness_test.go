@@ -250,7 +250,7 @@ func (p *process) kill() {
 func (p *process) awaitWorkers(n int) (pids []int) {
 	p.t.Helper()
 	testenv.Eventually(p.t, fmt.Sprint(n, " children"), func() bool {
-		pids = childrenOf(p.pid)
+		pids = proc.Children(p.pid)
 		return len(pids) == n
 	})
 	return pids

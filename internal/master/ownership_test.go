@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/internal/master/control"
+	"github.com/shdict/shdict/internal/proc"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
@@ -59,7 +60,7 @@ func TestAnyWorkerEndsWithAKilledMaster(t *testing.T) {
 			s := newSite(t, dogs+"worker_command "+c.command+";")
 			m := s.start()
 			worker := m.awaitWorkers(1)[0]
-			children := childrenOf(worker)
+			children := proc.Children(worker)
 			equal(t, "the worker's children", len(children), c.children)
 			m.kill()
 			s.awaitGone(append(children, worker)...)

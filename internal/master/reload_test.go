@@ -258,3 +258,33 @@ func TestWorkerThatIsStillBusyDoesNotCountAsStarted(t *testing.T) {
 	s := newSite(t, dogs+serving)
 	s.start().reload(dogs+"listen $LISTEN; worker_command $TEST worker slow-to-fail;", "reload failed")
 }
+
+func TestLoggedPauseLeavesOutTheTimeBeforeCallsPause(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	s.start()
+	// A resize reserves its memory first, and before that it waits for another resize.
+	f, err := os.OpenFile(s.zonePath("dogs"), os.O_RDWR, 0)
+	s.must(err)
+	defer f.Close()
+	lock := func(kind int16) {
+		s.must(unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLKW, &unix.Flock_t{Type: kind, Start: 1, Len: 1}))
+	}
+	s.configure("lua_shared_dict dogs 2m;" + serving)
+	z := s.attach("dogs")
+	var released time.Time
+	// The reload fails if this test is held up for longer than the master waits.
+	testenv.Eventually(t, "a resize", func() bool {
+		lock(unix.F_WRLCK)
+		reload := s.launch(s.command("-s", "reload", "-w"))
+		time.Sleep(500 * time.Millisecond) // the time that must not count
+		s.set(z, "Jim", "8")
+		released = time.Now()
+		lock(unix.F_UNLCK)
+		return reload.wait() == 0
+	})
+	most := time.Since(released)
+	_, rest, _ := strings.Cut(s.read("stderr"), "calls paused for about ")
+	if pause, err := time.ParseDuration(strings.Split(rest, ";")[0]); err != nil || pause > most {
+		t.Errorf("the log says %v (%v), but calls went on until %v before its end", pause, err, most)
+	}
+}

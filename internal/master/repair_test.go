@@ -18,22 +18,25 @@ import (
 	"github.com/shdict/shdict/internal/dev/testenv"
 )
 
-// shrinkFolder gives the site a zones' folder of a size: a tmpfs in the mount
-// namespace of another process, reached through that one's root.
-func (s *site) shrinkFolder(size string) {
-	keeper := exec.Command("sh", "-c", `mount --make-rprivate / && mount -t tmpfs -o size=$0 none "$1" && echo && exec sleep 600`, size, s.zones)
-	keeper.SysProcAttr = inNamespaces(s.t, unix.CLONE_NEWNS)
-	out, err := keeper.StdoutPipe()
+// shrinkFolder gives the site a zones' folder of a size.
+func (s *site) shrinkFolder(size string) { s.zones = s.mountTmpfs(s.zones, size) }
+
+// mountTmpfs mounts one on dir in the mount namespace of another process, and
+// returns its path through that process's root.
+func (s *site) mountTmpfs(dir, size string) string {
+	mounter := exec.Command("sh", "-c", `mount --make-rprivate / && mount -t tmpfs -o size=$0 none "$1" && echo && exec sleep 600`, size, dir)
+	mounter.SysProcAttr = inNamespaces(s.t, unix.CLONE_NEWNS)
+	out, err := mounter.StdoutPipe()
 	s.must(err)
-	s.must(keeper.Start())
+	s.must(mounter.Start())
 	s.t.Cleanup(func() {
-		_ = keeper.Process.Kill()
-		_ = keeper.Wait()
+		_ = mounter.Process.Kill()
+		_ = mounter.Wait()
 	})
 	if !bufio.NewScanner(out).Scan() {
 		s.t.Skip("skipped: this user may not mount a tmpfs")
 	}
-	s.zones = fmt.Sprint("/proc/", keeper.Process.Pid, "/root", s.zones)
+	return fmt.Sprint("/proc/", mounter.Process.Pid, "/root", dir)
 }
 
 // logOut does what logind's RemoveIPC does.

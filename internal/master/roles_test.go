@@ -12,7 +12,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
 	"syscall"
 	"testing"
 	"time"
@@ -23,7 +22,6 @@ import (
 	"github.com/shdict/shdict/internal/master/plan"
 	"github.com/shdict/shdict/internal/master/statefile"
 	"github.com/shdict/shdict/internal/master/supervisor"
-	"github.com/shdict/shdict/internal/proc"
 	"github.com/shdict/shdict/shm"
 	"github.com/shdict/shdict/shm/worker"
 )
@@ -115,6 +113,9 @@ func runWorker(mode string) {
 	check(err)
 	await := func(key string) {
 		for _, err := z.Get(key); err != nil; _, err = z.Get(key) {
+			if key == "gate" && w.Context().Err() != nil {
+				os.Exit(0)
+			}
 			time.Sleep(2 * time.Millisecond)
 		}
 	}
@@ -129,6 +130,9 @@ func runWorker(mode string) {
 	case mode == "gated":
 		count("at the gate")
 		await("gate")
+	case mode == "last-gated" && w.ID() == w.Count()-1:
+		await("gate")
+		log.Fatal("this worker cannot start")
 	case mode == "writes":
 		go writeForEver(z)
 	case mode == "deaf":
@@ -165,21 +169,6 @@ func listDescriptors(out io.Writer) error {
 	cmd := exec.Command("sh", "-c", `ls /proc/$$/fd; echo "$LISTEN_FDS$LISTEN_PID$SHDICT_READY_FD$SHDICT_MASTER_FD"`)
 	cmd.Stdout = out
 	return cmd.Run()
-}
-
-// childrenOf lists a process's children, zombies included.
-func childrenOf(parent int) (pids []int) {
-	entries, _ := os.ReadDir("/proc")
-	for _, entry := range entries {
-		pid, err := strconv.Atoi(entry.Name())
-		if err != nil {
-			continue
-		}
-		if proc.Read(pid).Parent == parent {
-			pids = append(pids, pid)
-		}
-	}
-	return pids
 }
 
 // inNamespaces makes a process root in new namespaces, where the machine allows it.

@@ -31,6 +31,17 @@ func Threads(pid int) (threads []Stat) {
 	return threads
 }
 
+// Children lists the children of a process, zombies included.
+func Children(parent int) (pids []int) {
+	entries, _ := os.ReadDir("/proc") // without it, nothing is known
+	for _, entry := range entries {
+		if pid, err := strconv.Atoi(entry.Name()); err == nil && Read(pid).Parent == parent {
+			pids = append(pids, pid)
+		}
+	}
+	return pids
+}
+
 // Stopped reports whether a signal or a debugger has stopped the process.
 func (s Stat) Stopped() bool { return s.State == 'T' || s.State == 't' }
 

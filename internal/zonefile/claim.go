@@ -112,7 +112,12 @@ func (f File) Header() (*segment.Header, error) {
 }
 
 // Mapped reports whether any process has the zone mapped. Each that has, locks its shards' bytes.
-func (f File) Mapped() bool {
-	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: segment.HeaderSize}
+func (f File) Mapped() bool { return f.lockedByOthers(segment.HeaderSize, 0) }
+
+// Shared reports whether another master has a claim too.
+func (f File) Shared() bool { return f.lockedByOthers(segment.MasterByte, 1) }
+
+func (f File) lockedByOthers(start, length int64) bool {
+	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: start, Len: length}
 	return unix.FcntlFlock(f.Fd(), unix.F_OFD_GETLK, &lock) != nil || lock.Type != unix.F_UNLCK
 }

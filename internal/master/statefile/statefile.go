@@ -32,15 +32,16 @@ type Zone struct {
 	Log        *errlog.Logger
 }
 
-// File is a state file that the master has claimed. Path, Seed and Release take nil for none.
+// File is a state file that the master has claimed. Path, Seed, InUse and Release take nil for none.
 type File struct {
 	zone *Zone
 	path string
 	lock lockFile
 
-	mu     sync.Mutex // guards the two below, and keeps a save and a resize apart
+	mu     sync.Mutex // guards the three below, and keeps a save and a resize apart
 	origin origin
 	saved  *contents // what the file holds; nil if not known
+	seen   *contents // the zone at the last Load, Adopt or save; nil before that
 }
 
 // contents changes whenever a save would write other entries. FlushAll counts
@@ -139,6 +140,7 @@ func (s *File) Load(ctx context.Context) error {
 		s.saved = &now.contents
 	}
 	if err == nil {
+		s.seen = &now.contents
 		s.remember(file, now)
 	}
 	return err
@@ -157,7 +159,22 @@ func (s *File) Adopt(ctx context.Context) error {
 			s.origin.Time = time.Time{} // an old master that notes no origin has been saving this zone
 		}
 	}
-	return s.protect(ctx)
+	if err = s.protect(ctx); err == nil {
+		s.seen = &now.contents
+	}
+	return err
+}
+
+// InUse reports whether Load or Adopt has succeeded.
+func (s *File) InUse() bool { return s != nil && s.seen != nil }
+
+// Written reports whether anyone may have written to the zone since Load, Adopt or
+// the start of the last save. Entries that expire do not count, unless all have.
+func (s *File) Written() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now, err := s.zone.moment()
+	return err != nil || now.writes != s.seen.writes || now.live == 0 && s.seen.live > 0
 }
 
 // catchUp learns of a save by the other master of an upgrade, and returns the
@@ -180,7 +197,7 @@ func (s *File) protect(ctx context.Context) error {
 	file := s.catchUp(now)
 	var loss string
 	if file != noFile && now.resizes != s.origin.Resizes && now.evictions > s.origin.Evictions {
-		loss = "it has lost entries in a resize, or since"
+		loss = "it has lost entries in a resize or since, and those written after its last save are in no file"
 	}
 	if file != noFile && file != s.origin.File {
 		state := s.reading("checking")
@@ -234,14 +251,19 @@ func (s *File) Save(ctx context.Context) error {
 	return s.write(ctx, errlog.Notice)
 }
 
+// SaveBeside saves entries that may be unfit to replace the file under its name plus suffix.
+func (s *File) SaveBeside(suffix, why string) error {
+	n, err := snapshot.State{Path: s.path + suffix}.Save(context.Background(), s.zone.Handle.Dict)
+	if err == nil {
+		s.logf(errlog.Error, `%s, so %s stays as it was; saved %s to %s ("shdict load" reads it)`, why, s.path, errlog.Entries(n), s.path+suffix)
+	}
+	return err
+}
+
 // Update is Save, unless the file is up to date. It logs at a lower level.
 func (s *File) Update(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.update(ctx)
-}
-
-func (s *File) update(ctx context.Context) error {
 	now, err := s.zone.moment()
 	if file := identify(s.path); err != nil || s.saved != nil && *s.saved == now.contents && file == s.origin.File && file != noFile {
 		return err
@@ -279,23 +301,16 @@ func (s *File) write(ctx context.Context, at errlog.Level) error {
 	if err != nil {
 		return err
 	}
-	s.saved = &before.contents
+	s.saved, s.seen = &before.contents, &before.contents
 	s.remember(file, before)
 	s.logf(at, "saved %s to %s", errlog.Entries(n), s.path)
 	return nil
 }
 
-// Resize saves what a resize may drop, and sets that aside if it does.
-func (s *File) Resize(ctx context.Context, mayDrop bool, resize func() (dropped int, err error)) error {
+// Resize calls resize, and sets the file aside if that drops entries.
+func (s *File) Resize(ctx context.Context, resize func() (dropped int, err error)) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if mayDrop {
-		if err := s.update(ctx); ctx.Err() != nil {
-			return ctx.Err()
-		} else if err != nil {
-			s.zone.Log.Printf(errlog.Error, "zone %q is not saved before its resize: %v", s.zone.Name, err)
-		}
-	}
 	dropped, err := resize()
 	if err != nil {
 		return err

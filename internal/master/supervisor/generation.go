@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"fmt"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -108,6 +109,7 @@ func (m *master) prepare(g *generation) (adopts bool, err error) {
 		dir = m.current.Dir
 	} else {
 		m.log.Use(g.logs)
+		m.log.Printf(errlog.Notice, "shdict-master version %s (%s)", m.version, runtime.Version())
 	}
 	if dir != "" && dir != g.Dir {
 		return false, fmt.Errorf("shm_dir cannot change from %s to %s while the zones are in use (stop and start the master)", dir, g.Dir)
@@ -183,9 +185,11 @@ func (m *master) commit(g *generation) {
 
 // fail abandons a start or a reload.
 func (m *master) fail(err error) {
-	g := m.pending
-	m.pending = nil
-	m.withZones(m.zones.Rollback)
+	g, why := m.pending, zones.Failed
+	if m.pending = nil; g.init != nil {
+		why = zones.InitFailed
+	}
+	m.withZones(func() { m.zones.Rollback(why) })
 	if m.current == nil {
 		m.log.Printf(errlog.Emerg, "%v", err)
 		m.failure = err

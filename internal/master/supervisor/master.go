@@ -41,9 +41,11 @@ import (
 	"github.com/shdict/shdict/internal/master/errlog"
 	"github.com/shdict/shdict/internal/master/plan"
 	"github.com/shdict/shdict/internal/master/zones"
+	"github.com/shdict/shdict/internal/proc"
 )
 
 type master struct {
+	version  string
 	source   plan.Source
 	binary   plan.Binary
 	log      *errlog.Logger
@@ -77,9 +79,9 @@ var errStopping = errors.New("the master is stopping")
 
 // Run is a master's whole life, and takes over the process's signals and children.
 // It returns an error from before there was a log. After that, it logs them and returns false.
-func Run(source plan.Source) (ok bool, err error) {
+func Run(version string, source plan.Source) (ok bool, err error) {
 	m := &master{
-		source: source, events: make(chan func()), children: map[int]*child{}, repairs: repairs{complaints: map[string]string{}},
+		version: version, source: source, events: make(chan func()), children: map[int]*child{}, repairs: repairs{complaints: map[string]string{}},
 		listeners: map[config.Listen]listener{}, pidFiles: control.PidFiles{},
 	}
 	m.log = &errlog.Logger{Secondary: m.handover.upgrading}
@@ -210,7 +212,7 @@ func (m *master) stop(graceful bool) {
 	m.endLife()
 	if m.pending != nil {
 		m.pending.callers.Answer(errStopping)
-		m.withZones(m.zones.Rollback)
+		m.withZones(func() { m.zones.Rollback(zones.Stopped) })
 	}
 	for _, o := range m.postponed {
 		o.callers.Answer(errStopping)
@@ -249,8 +251,13 @@ func (m *master) sweep() {
 			plans = append(plans, c.gen.Plan)
 		}
 	}
-	handedOver := m.successor != nil
-	release := func() error { return m.zones.Release(plans, handedOver) }
+	peer := zones.NoPeer
+	if m.successor != nil {
+		peer = zones.HandedOver
+	} else if m.stopping && m.handover.upgrading() && len(proc.Children(m.handover.OldMaster)) == 1 {
+		peer = zones.Waiting
+	}
+	release := func() error { return m.zones.Release(plans, peer) }
 	report := func(err error) {
 		if err != nil && m.stopping {
 			m.failure = err

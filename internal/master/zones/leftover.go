@@ -137,9 +137,9 @@ func NameLeftovers(p *plan.Plan, err error) error {
 
 // removeUndeclared finishes the stop of a killed master for one of its zones,
 // if that loses nothing.
-func (zs *Set) removeUndeclared(ctx context.Context, p *plan.Plan, name string, was handoff.ZoneStatus) (err error) {
+func (zs *Set) removeUndeclared(ctx context.Context, p *plan.Plan, name string, was handoff.ZoneStatus) error {
 	z, err := zs.find(p, name, nil)
-	defer func() { z.close(err != nil) }()
+	defer z.close()
 	if err != nil || z.File.Inode() != was.Inode {
 		return err
 	}
@@ -151,7 +151,7 @@ func (zs *Set) removeUndeclared(ctx context.Context, p *plan.Plan, name string, 
 			return errors.New("it is not empty, and has no state file")
 		}
 		z.logf(errlog.Warn, " of a killed master is empty and no longer declared: removing it to make room")
-		return z.remove()
+		return z.remove(nil, false)
 	}
 	var state *statefile.File
 	for _, renamed := range zs.byName {
@@ -174,27 +174,16 @@ func (zs *Set) removeUndeclared(ctx context.Context, p *plan.Plan, name string, 
 	return err
 }
 
-// evacuate saves the zone and removes it. Others may be writing to it, so what
-// they write until it is gone is saved too.
+// evacuate saves the zone and frees its memory.
 func (z *zone) evacuate(ctx context.Context, to *statefile.File) error {
-	before, err := z.Handle.Stats()
-	if err == nil {
-		err = to.Save(ctx)
-	}
-	if err == nil {
-		err = os.Remove(z.Path)
-	}
-	if err != nil {
+	if err := to.Save(ctx); err != nil {
 		return err
 	}
-	defer z.closeFile()
-	if now, err := z.Handle.Stats(); err == nil && now.Attached == 1 && now.Writes == before.Writes {
-		return nil
+	st, err := z.Handle.Stats()
+	if err = z.remove([]*statefile.File{to}, err != nil || st.Attached > 1 || to.Written()); err == nil {
+		z.closeFile()
 	}
-	if err := z.rescue(); err != nil {
-		return err
-	}
-	return z.saveRescued(to)
+	return err
 }
 
 // rebuild gives an adopted zone another shape by way of a file: its state file,

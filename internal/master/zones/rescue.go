@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -50,7 +51,7 @@ func (zs *Set) Restore(ctx context.Context, p *plan.Plan) error {
 				continue
 			}
 			delete(zs.byName, z.Name)
-			z.close(false)
+			z.close()
 		}
 		if ctx.Err() != nil {
 			continue // the others still need their last saves
@@ -65,9 +66,10 @@ func (zs *Set) Restore(ctx context.Context, p *plan.Plan) error {
 			z.commit(want)
 			z.logf(errlog.Error, " is in service again, with %s", errlog.Entries(z.liveEntries()))
 		} else if errs = append(errs, err); z != nil {
-			zs.Rollback()
+			zs.Rollback(Failed)
 			delete(zs.byName, z.Name)
-			errs = append(errs, z.release(false))
+			errs = append(errs, z.release(NoPeer))
+			z.close()
 		}
 	}
 	return errors.Join(errs...)
@@ -85,7 +87,7 @@ func (zs *Set) Follow(p *plan.Plan) {
 		if err == nil && theirs.Access().UID == z.File.Access().UID && theirs.Join() == nil {
 			z.stopMonitor()
 			z.File, theirs = theirs, z.File
-			z.startMonitor()
+			z.startMonitor(z.saveInterval)
 		}
 		theirs.Release()
 	}
@@ -109,13 +111,13 @@ func (z *zone) revive() bool {
 	z.logf(errlog.Error, ": %s was deleted or replaced (if that happened at a logout, see RemoveIPC in logind.conf)", z.Path)
 	z.stopMonitor()
 	before := z.File.Access()
-	err := z.rescue()
-	if err != nil || z.publish() != nil { // another program may have made a zone of that name
-		if err == nil {
-			err = z.saveRescued(z.state)
-		}
-		if err != nil {
-			z.logf(errlog.Error, ": its contents are lost: %v", err)
+	if err := z.rescue(); err != nil {
+		z.logf(errlog.Error, ": its contents are lost: %v", err)
+		return false
+	}
+	if z.publish() != nil { // another program has made a zone of that name
+		if err := z.saveRescued(z.due()...); err != nil {
+			z.logf(errlog.Error, " is not saved: %v", err)
 		}
 		return false
 	}
@@ -123,41 +125,36 @@ func (z *zone) revive() bool {
 		z.logf(errlog.Error, ": %v", err)
 		return false
 	}
-	z.startMonitor()
+	z.startMonitor(z.saveInterval)
 	z.logf(errlog.Error, " is back, with %s", errlog.Entries(z.liveEntries()))
 	return true
 }
 
-var errLost = errors.New("its file was deleted, and its contents could not be saved")
-
 // saveDeleted is the last save of a zone whose file is gone.
-func (z *zone) saveDeleted() error {
-	z.logf(errlog.Warn, ": %s was deleted or replaced", z.Path)
-	if z.state == nil {
-		return nil
+func (z *zone) saveDeleted(files ...*statefile.File) error {
+	if err := z.rescue(); err != nil {
+		return fmt.Errorf("its file was deleted, and what was written since its last save is lost: %w", err)
 	}
-	err := z.rescue()
-	if err == nil {
-		err = z.saveRescued(z.state)
-	}
-	if err != nil {
-		return fmt.Errorf("%w: %w", errLost, err)
-	}
-	return nil
+	return z.saveRescued(files...)
 }
 
-// saveRescued saves and removes a copy that will not get the zone's name.
-func (z *zone) saveRescued(to *statefile.File) error {
-	defer os.Remove(z.loadingPath)
-	switch st, err := z.Handle.Stats(); {
-	case err != nil || st.Writes == 0:
-		return err
-	case to != nil:
-		return to.Save(context.Background())
-	case st.Entries > st.ExpiredEntries:
-		z.logf(errlog.Error, ": %s of the deleted file discarded", errlog.Entries(z.liveEntries()))
+// saveRescued saves and removes a rescued copy. If the save fails the copy stays,
+// under the zone's name if that is free.
+func (z *zone) saveRescued(files ...*statefile.File) error {
+	st, err := z.Handle.Stats()
+	if err != nil || st.Writes > 0 {
+		err = z.save(context.Background(), files...)
 	}
-	return nil
+	if err == nil {
+		if files == nil && st.Entries > st.ExpiredEntries {
+			z.logf(errlog.Error, ": %s of the deleted file discarded", errlog.Entries(z.liveEntries()))
+		}
+		return os.Remove(z.loadingPath)
+	}
+	if name := fmt.Sprint("unsaved-", z.File.Inode()); z.publish() != nil && os.Rename(z.loadingPath, segment.Path(filepath.Dir(z.Path), name)) == nil {
+		return fmt.Errorf(`%w; its entries are in the zone %q ("shdict dump" saves it, and "shdict rm" removes it)`, err, name)
+	}
+	return err
 }
 
 // rescue exchanges the zone's deleted file for a copy under its loading name.

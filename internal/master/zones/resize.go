@@ -47,11 +47,6 @@ type resize struct {
 
 func (r resize) growth() int64 { return r.to.size - r.from.size }
 
-// mayDrop is false if only the size grows: such a resize fails rather than drop an entry.
-func (r resize) mayDrop() bool {
-	return r.growth() < 0 || r.to.shards != r.from.shards || r.to.lru != r.from.lru
-}
-
 // planResizes returns the zones whose shape is not the one that p asks for.
 // Entries that a resize drops do not come back when a later one fails, so it
 // refuses ahead what it can foresee, and the zones that have to drop some go last.
@@ -89,10 +84,14 @@ func (zs *Set) resize(ctx context.Context, p *plan.Plan) error {
 	if err != nil {
 		return err
 	}
-	for i, r := range todo {
-		if err := ctx.Err(); err != nil {
-			return err
+	// Each resize begins with its save. All but the first are tried ahead, so that
+	// one that fails finds no entries dropped yet.
+	for _, r := range todo[min(1, len(todo)):] {
+		if err := r.save(ctx); err != nil {
+			return fmt.Errorf("%s: %w", r.want.Pos, err)
 		}
+	}
+	for i, r := range todo {
 		if err := r.run(ctx); err != nil {
 			for _, done := range slices.Backward(todo[:i]) {
 				done.from, done.to = done.to, done.from
@@ -106,18 +105,48 @@ func (zs *Set) resize(ctx context.Context, p *plan.Plan) error {
 	return nil
 }
 
+// save saves the entries that the resize may drop. If only the size grows there
+// are none: such a resize fails rather than drop an entry.
+func (r resize) save(ctx context.Context) error {
+	s := cmp.Or(r.zone.nextState, r.zone.state)
+	if s == nil || r.growth() > 0 && r.to.shards == r.from.shards && r.to.lru == r.from.lru {
+		return ctx.Err()
+	}
+	if err := cmp.Or(s.Update(ctx), ctx.Err()); err != nil {
+		return fmt.Errorf("zone %q is not resized, because that may drop entries and their save failed: %w", r.zone.Name, err)
+	}
+	return nil
+}
+
 func (r resize) run(ctx context.Context) error {
+	if err := r.save(ctx); err != nil {
+		return err
+	}
 	if s := cmp.Or(r.zone.nextState, r.zone.state); s != nil {
-		return s.Resize(ctx, r.mayDrop(), r.move)
+		return s.Resize(ctx, r.move)
 	}
 	_, err := r.move()
 	return err
 }
 
+// migration times the part of a resize during which the zone's gate is closed.
+// Reserving the new memory and freeing the old take longer, but pause no call.
+type migration struct {
+	handle.Migration
+	pause time.Duration
+}
+
+func (m *migration) Move(from, to *segment.View) error {
+	start := time.Now()
+	err := m.Migration.Move(from, to)
+	m.pause = time.Since(start)
+	return err
+}
+
 func (r resize) move() (dropped int, err error) {
 	defer jobctl.Postpone()()
-	z, start := r.zone, time.Now()
-	var m handle.Migration
+	z := r.zone
+	var m migration
 	layout, err := r.to.layout()
 	if err == nil {
 		err = segment.Resize(segment.Place{Path: z.Path, Owner: z.File.Access().UID, Timeout: lockTimeout}, layout, &m)
@@ -129,6 +158,6 @@ func (r resize) move() (dropped int, err error) {
 	if m.Dropped > 0 {
 		at = errlog.Error // an error_log without a level takes nothing less
 	}
-	z.logf(at, ": resized from %v to %v; calls paused for about %v; %s dropped", r.from, r.to, time.Since(start).Round(10*time.Microsecond), errlog.Entries(m.Dropped))
+	z.logf(at, ": resized from %v to %v; calls paused for about %v; %s dropped", r.from, r.to, m.pause.Round(10*time.Microsecond), errlog.Entries(m.Dropped))
 	return m.Dropped, nil
 }

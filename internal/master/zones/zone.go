@@ -16,7 +16,6 @@ import (
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/handoff"
-	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/master/errlog"
 	"github.com/shdict/shdict/internal/master/plan"
 	"github.com/shdict/shdict/internal/master/statefile"
@@ -45,7 +44,8 @@ type zone struct {
 	// adopted says that it was there before this master, and served that a plan
 	// with it was committed. If only the first holds, it is not this master's to remove.
 	adopted, served bool
-	dropped         bool // by a reload
+	dropped         bool  // by a reload
+	abandoned       Cause // why the last plan with it was given up
 
 	// state is the file in force, and nextState that of the plan being opened.
 	// They may be one, and either may be nil.
@@ -230,8 +230,12 @@ func (z *zone) commit(want config.Zone) {
 	if z.stopMonitor(); z.state != z.nextState {
 		z.state.Release(false)
 	}
+	first := want.StateInterval
+	if z.state != nil && z.state != z.nextState {
+		first = 0 // after a crash, the next start would find nothing at the new path
+	}
 	z.served, z.state, z.saveInterval = true, z.nextState, want.StateInterval
-	z.startMonitor()
+	z.startMonitor(first)
 }
 
 // report enters the zone in the set's status, with the outcome of a save if there is one.
@@ -246,7 +250,7 @@ func (z *zone) report(save handoff.Outcome) {
 
 // startMonitor saves the zone at its interval, and looks for a process that is stopped
 // with one of its locks. That takes a goroutine, so that a slow disk holds up no signal.
-func (z *zone) startMonitor() {
+func (z *zone) startMonitor(firstSave time.Duration) {
 	z.report(handoff.Outcome{})
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan struct{})
@@ -254,7 +258,7 @@ func (z *zone) startMonitor() {
 	go func() {
 		defer close(done)
 		var holder *dict.BusyError
-		probe, save := time.NewTimer(probeInterval), time.NewTimer(z.saveInterval)
+		probe, save := time.NewTimer(probeInterval), time.NewTimer(firstSave)
 		for ctx.Err() == nil {
 			select {
 			case <-ctx.Done():
@@ -298,78 +302,20 @@ func (z *zone) update(ctx context.Context) {
 	z.report(handoff.Outcome{Time: time.Now(), OK: err == nil})
 }
 
-// release saves and removes the zone, unless it is someone else's too. After an
-// error the zone is still there.
-func (z *zone) release(handedOver bool) error {
-	stays := true
-	defer func() { z.close(stays) }()
-	if z.stopMonitor(); z.File.File == nil || z.adopted && !z.served {
-		stays = z.adopted
-		return nil
-	}
-	if err := z.File.Reclaim(); errors.Is(err, zonefile.ErrClaimed) || err == nil && handedOver && !z.present() {
-		z.logf(errlog.Notice, " stays with the other master")
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if !z.present() && !z.relink() {
-		stays = false
-		return z.saveDeleted()
-	}
-	var live int
-	if z.state == nil {
-		live = z.liveEntries()
-	} else if err := z.state.Save(context.Background()); err != nil {
-		return err
-	}
-	if err := z.remove(); err != nil {
-		return err
-	}
-	stays = false
-	// Contents end with the master, but a zone that goes while the service goes
-	// on may be a typing mistake.
-	switch unexpected := z.served && (z.dropped || handedOver); {
-	case unexpected && z.state != nil:
-		z.logf(errlog.Error, " is no longer declared, and was removed; %s holds its contents", z.state.Path())
-	case unexpected && live != 0:
-		z.logf(errlog.Error, " is no longer declared, and was removed: %s discarded", errlog.Entries(live))
-	case unexpected:
-		z.logf(errlog.Notice, " is no longer declared, and was removed; it was empty")
-	case live > 0:
-		z.logf(errlog.Notice, ": removed with %s, as it has no state file", errlog.Entries(live))
-	default:
-		z.logf(errlog.Info, ": removed")
-	}
-	return nil
-}
-
-func (z *zone) remove() error {
-	z.detach() // Remove needs a descriptor, and there may be no other
-	// In a sticky folder, root needs CAP_FOWNER to remove another user's file.
-	_ = z.File.Chown(os.Geteuid(), -1) // Remove says what follows from a failure
-	if err := z.File.Unclaim(); err != nil {
-		return err
-	}
-	defer jobctl.Postpone()()
-	// A master that starts at this very moment may adopt it first.
-	if err := shm.Remove(z.Name, z.options()...); !errors.Is(err, shm.ErrMastered) {
-		return err
-	}
-	return nil
-}
-
 func (z *zone) closeFile() {
 	z.detach()
 	z.File.Release()
 	z.File = zonefile.File{}
 }
 
-// close is told whether the zone stays for another master.
-func (z *zone) close(stays bool) {
+// close lets go of the zone, and leaves it as it is.
+func (z *zone) close() {
 	z.stopMonitor()
+	stays := z.present()
 	z.closeFile()
-	z.setNextState(nil)
+	if z.nextState != z.state {
+		z.nextState.Release(stays)
+	}
 	z.state.Release(stays)
 	z.set.mu.Lock()
 	defer z.set.mu.Unlock()

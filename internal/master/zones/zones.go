@@ -10,7 +10,6 @@ package zones
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -71,10 +70,7 @@ func (zs *Set) claim(p *plan.Plan, want config.Zone, inherited map[string]int) (
 	if z.nextState.Path() == want.State {
 		return z, nil
 	}
-	if z.setNextState(nil); z.served {
-		zs.undo = append(zs.undo, func() { z.setNextState(z.state) })
-	}
-	if want.State == "" {
+	if z.setNextState(nil); want.State == "" {
 		return z, nil
 	} else if want.State == z.state.Path() {
 		z.nextState = z.state
@@ -82,9 +78,7 @@ func (zs *Set) claim(p *plan.Plan, want config.Zone, inherited map[string]int) (
 	}
 	// After a rename, the old zone's last save would come too late to be loaded.
 	for _, other := range zs.byName {
-		if other.nextState.Path() == want.State && !other.served {
-			other.setNextState(nil) // of a reload that failed
-		} else if other.state.Path() == want.State {
+		if other.state.Path() == want.State || other.nextState.Path() == want.State {
 			return nil, fmt.Errorf("zone %q still saves to %s (to hand the file over, stop and start the master)", other.Name, want.State)
 		}
 	}
@@ -142,12 +136,28 @@ func (zs *Set) Commit(ctx context.Context, p *plan.Plan) error {
 	return nil
 }
 
+// Cause is why a plan is given up.
+type Cause int
+
+// A worker, or any other program, may have written to the plan's zones by then.
+const (
+	Failed Cause = iota
+	InitFailed
+	Stopped
+)
+
 // Rollback gives up a plan that was not committed.
-func (zs *Set) Rollback() {
+func (zs *Set) Rollback(why Cause) {
 	for _, undo := range slices.Backward(zs.undo) {
 		undo()
 	}
 	zs.undo = nil
+	for _, z := range zs.byName {
+		// After a stop, the next start will look for the file that this plan names.
+		if z.abandoned = why; z.served && why != Stopped {
+			z.setNextState(z.state)
+		}
+	}
 }
 
 // Share returns a second claim on each zone, for the new master of an upgrade. The
@@ -172,36 +182,4 @@ func (zs *Set) Regrant(p *plan.Plan) {
 			}
 		}
 	}
-}
-
-func (zs *Set) undeclared(plans []*plan.Plan) (zones []*zone) {
-	for name, z := range zs.byName {
-		if !slices.ContainsFunc(plans, func(p *plan.Plan) bool { return p.Declares(name) }) {
-			zones = append(zones, z)
-		}
-	}
-	return zones
-}
-
-// SlowToRelease reports whether Release may take long.
-func (zs *Set) SlowToRelease(plans []*plan.Plan) bool {
-	return slices.ContainsFunc(zs.undeclared(plans), func(z *zone) bool { return z.served })
-}
-
-// Release saves and removes the zones that none of plans declares. handedOver says
-// that a new master has taken over. It logs its errors, and returns the last.
-func (zs *Set) Release(plans []*plan.Plan, handedOver bool) (failure error) {
-	for _, z := range zs.undeclared(plans) {
-		delete(zs.byName, z.Name)
-		switch err := z.release(handedOver); {
-		case err == nil:
-			continue
-		case errors.Is(err, errLost):
-			failure = fmt.Errorf("zone %q: %w", z.Name, err)
-		default:
-			failure = fmt.Errorf("zone %q is left in place, for the next master to adopt: %w", z.Name, err)
-		}
-		zs.log.Printf(errlog.Error, "%v", failure)
-	}
-	return failure
 }

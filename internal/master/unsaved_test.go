@@ -198,7 +198,7 @@ func TestDeletedZoneStaysIfItsSaveFails(t *testing.T) {
 		m.order(unix.SIGQUIT, "stopping")
 		s.must(os.Remove(s.zonePath("dogs")))
 		m.signal(unix.SIGTERM)
-		<-held
+		equal(t, "the request was answered", <-held == nil, false)
 		equal(t, "exit status", m.wait(), 1)
 		contains(t, s.read("stderr"), "is left in place")
 		equal(t, "entries", s.count(s.attach("dogs")), 501)

@@ -14,6 +14,7 @@ import (
 func (d *Dict) Get(key string) (Item, error) {
 	var buf []byte
 	for {
+		d.handle().Note(key)
 		route := d.handle().Router()
 		hash := route.Hash(key)
 		s := route.Shard(hash)
@@ -29,6 +30,7 @@ func (d *Dict) Get(key string) (Item, error) {
 // It allocates only if that is too small.
 func (d *Dict) GetInto(key string, buf []byte) (Item, error) {
 	for {
+		d.handle().Note(key)
 		route := d.handle().Router()
 		hash := route.Hash(key)
 		s := route.Shard(hash)
@@ -49,6 +51,8 @@ func (d *Dict) Peek(ctx context.Context, key string, buf []byte) (it Item, size 
 	r, ok := route.Shard(hash).TryPeek(key, hash, buf)
 	if err = r.Err(); !ok {
 		r, err = d.handle().Peek(ctx, key, buf)
+	} else {
+		d.handle().Note(key) // as that Peek would
 	}
 	if err != nil {
 		return Item{}, 0, err

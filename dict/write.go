@@ -51,6 +51,7 @@ func (d *Dict) store(key string, v Value, opts []Option, w *shard.Write) (forcib
 		}
 	}
 	for {
+		d.handle().Note(key)
 		route := d.handle().Router()
 		hash := route.Hash(key)
 		s := route.Shard(hash)
@@ -73,6 +74,7 @@ func checkValue(v shard.Value) error {
 // Delete removes key. It succeeds on a missing key too.
 func (d *Dict) Delete(key string) error {
 	for {
+		d.handle().Note(key)
 		route := d.handle().Router()
 		hash := route.Hash(key)
 		s := route.Shard(hash)
@@ -111,6 +113,7 @@ func (d *Dict) Incr(key string, delta float64, opts ...Option) (n float64, forci
 		}
 	}
 	for {
+		d.handle().Note(key)
 		route := d.handle().Router()
 		hash := route.Hash(key)
 		s := route.Shard(hash)

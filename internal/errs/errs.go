@@ -41,12 +41,28 @@ var ErrBusy = errors.New("zone is busy")
 type BusyError struct {
 	PID  int
 	Held time.Duration
+
+	resizing bool
+}
+
+// Resizing returns the BusyError of a call that a resize has kept waiting.
+func Resizing(pid int, waited time.Duration) *BusyError {
+	return &BusyError{PID: pid, Held: waited, resizing: true}
+}
+
+// IsResizing reports whether err wraps an error that Resizing returned.
+func IsResizing(err error) bool {
+	busy, ok := errors.AsType[*BusyError](err)
+	return ok && busy.resizing
 }
 
 func (e *BusyError) Error() string {
 	who := "a process of an earlier release, or one that has just ended,"
 	if e.PID != 0 {
 		who = fmt.Sprint("process ", e.PID)
+	}
+	if e.resizing {
+		return fmt.Sprintf("%v: %s is resizing it (waited %v; try again when the resize has ended)", ErrBusy, who, e.Held.Round(time.Millisecond))
 	}
 	return fmt.Sprintf("%v: %s has held it for at least %v (is it stopped?)", ErrBusy, who, e.Held.Round(time.Millisecond))
 }

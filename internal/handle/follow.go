@@ -17,10 +17,12 @@ func OpenNamed(source *segment.Follower) (*Handle, error) {
 	if err != nil {
 		return nil, err
 	}
+	h.checkSampling()
 	var poll func()
 	poll = func() {
 		if source.Poll() {
 			h.Layout() // follows, as any call would
+			h.checkSampling()
 			time.AfterFunc(pollInterval, poll)
 		}
 	}

@@ -22,7 +22,8 @@ import (
 
 // Handle is safe for any number of goroutines.
 type Handle struct {
-	view atomic.Pointer[view]
+	view     atomic.Pointer[view]
+	sampling atomic.Bool // see Note
 
 	mu      sync.Mutex     // guards changing the view, and source
 	source  segment.Source // nil once closed
@@ -51,12 +52,14 @@ func Private(l segment.Layout) (*Handle, error) {
 // Route returns the shard of a key, and its hash. A call on the shard has to be
 // repeated while Retry says so.
 func (h *Handle) Route(key string) (*shard.Shard, uint64) {
+	h.Note(key)
 	r := h.Router()
 	hash := r.Hash(key)
 	return r.Shard(hash), hash
 }
 
-// Router is Route in two steps, which the compiler inlines. It is for the hottest calls.
+// Router is Route in two steps, which the compiler inlines. It is for the hottest
+// calls, which have to call Note too.
 type Router struct{ v *view }
 
 // Router returns one for the present view.
@@ -215,6 +218,7 @@ func (h *Handle) Now() time.Time { return h.view.Load().Time() }
 func (h *Handle) RouteAll(keys []string, lookups []shard.Lookup) {
 	v := h.view.Load()
 	for i, key := range keys[:len(lookups)] {
+		h.Note(key)
 		hash := shard.Hash(key, v.env.Seed)
 		lookups[i] = shard.Lookup{Shard: v.shard(shard.Short(hash)), Hash: hash}
 	}

@@ -14,13 +14,32 @@ import (
 // outside the lock until that returns false.
 func (h *Handle) Scan(prefix string, withValues bool, fn func(*shard.Batch) bool) error {
 	b := shard.NewBatch(512, 32<<10)
-	for cursor := uint64(0); cursor < 1<<32; {
+	return h.inHashOrder(0, func(s *shard.Shard, cursor uint64) (uint64, error) { return s.Scan(cursor, b, prefix, withValues) },
+		func() bool { return fn(b) })
+}
+
+// ScanUsage is Scan for the memory of each entry, expired or not. A key is good
+// until fn returns.
+func (h *Handle) ScanUsage(prefix string, fn func(shard.Usage)) error {
+	b := shard.NewUsageBatch()
+	return h.inHashOrder(0, func(s *shard.Shard, cursor uint64) (uint64, error) { return s.ScanUsage(cursor, b, prefix) },
+		func() bool {
+			for i := range b.Len() {
+				fn(b.Row(i))
+			}
+			return true
+		})
+}
+
+// inHashOrder calls fill and then use for each batch from a hash on, until use returns false.
+func (h *Handle) inHashOrder(cursor uint64, fill func(s *shard.Shard, cursor uint64) (next uint64, err error), use func() bool) error {
+	for cursor < 1<<32 {
 		s := h.view.Load().shard(uint32(cursor))
-		next, err := s.Scan(cursor, b, prefix, withValues)
+		next, err := fill(s, cursor)
 		if h.Retry(s, &err) {
 			continue
 		}
-		if cursor = next; err != nil || !fn(b) {
+		if cursor = next; err != nil || !use() {
 			return err
 		}
 	}

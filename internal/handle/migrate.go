@@ -70,7 +70,9 @@ func (m *Migration) Move(from, to *segment.View) (err error) {
 			errs.ErrNoMemory, segment.Size(to.Layout.Size), m.Dropped)
 	}
 	total.Evictions += uint64(m.Dropped)
-	m.to.shards[0].EndImport(total)
+	for i := range m.to.shards { // evenly, or one shard would look busier than it is
+		m.to.shards[i].EndImport(total.Share(i, len(m.to.shards)))
+	}
 	return nil
 }
 

@@ -29,3 +29,13 @@ func (h *Handle) Stats() (st Stats, err error) {
 		}
 	}
 }
+
+// ShardStats returns the figures of each shard. Reads that take no lock are counted
+// only for the whole zone.
+func (h *Handle) ShardStats() (each []shard.Stats, err error) {
+	err = h.EachShard(func(segment.Layout) { each = each[:0] }, func(s *shard.Shard) error {
+		each = append(each, shard.Stats{})
+		return s.AddStats(&each[len(each)-1])
+	})
+	return each, err
+}

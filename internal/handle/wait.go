@@ -95,6 +95,7 @@ func (h *Handle) Wait(ctx context.Context, key string, old shard.Value, buf *[]b
 	if err := shard.CheckKey(key); err != nil {
 		return r, err
 	}
+	h.Note(key)
 	err = h.await(ctx, keyOf(key), func(v *view) (outcome, error) {
 		s, hash := v.route(ctx, key)
 		left, err := s.Compare(key, hash, old)
@@ -117,6 +118,7 @@ func (h *Handle) BlockingPop(ctx context.Context, key string, from shard.End, bu
 	if err := cmp.Or(shard.CheckKey(key), ctx.Err()); err != nil {
 		return r, err
 	}
+	h.Note(key)
 	pop := func(v *view) (o outcome, err error) {
 		s, hash := v.route(ctx, key)
 		if r, err = s.Pop(key, hash, from, buf); errors.Is(err, errs.ErrNotFound) {

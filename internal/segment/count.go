@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"bytes"
 	"fmt"
+	"io"
 	"os"
 	"strconv"
 	"time"
@@ -68,9 +69,15 @@ func (f *file) countListed() (n int, ok bool) {
 		return 0, false
 	}
 	defer list.Close()
-	// 12: OFDLCK ADVISORY  WRITE -1 00:1c:345 1152921504606846977 1152921504606846977
-	name := fmt.Appendf(nil, " %02x:%02x:%d ", unix.Major(st.Dev), unix.Minor(st.Dev), st.Ino)
 	seen := map[lock.ID]bool{}
+	err = listedIDs(list, fmt.Appendf(nil, " %02x:%02x:%d ", unix.Major(st.Dev), unix.Minor(st.Dev), st.Ino), func(id lock.ID) { seen[id] = true })
+	return len(seen), err == nil && seen[f.self]
+}
+
+// listedIDs finds the attachments in a list of locks, on the lines that name a file:
+//
+//	12: OFDLCK ADVISORY  WRITE -1 00:1c:345 1152921504606846977 1152921504606846977
+func listedIDs(list io.Reader, name []byte, found func(lock.ID)) error {
 	lines := bufio.NewScanner(list)
 	for lines.Scan() {
 		_, bounds, _ := bytes.Cut(lines.Bytes(), name)
@@ -80,10 +87,10 @@ func (f *file) countListed() (n int, ok bool) {
 		}
 		switch at, _ := strconv.ParseInt(string(from), 10, 64); {
 		case ids.from <= at && at < ids.to:
-			seen[lock.ID(at-idBytes)] = true
+			found(lock.ID(at - idBytes))
 		case pidBytes <= at && at < pidSpan(lock.MaxID).from:
-			seen[lock.ID((at-pidBytes)>>pidBits)] = true
+			found(lock.ID((at - pidBytes) >> pidBits))
 		}
 	}
-	return len(seen), lines.Err() == nil && seen[f.self]
+	return lines.Err()
 }

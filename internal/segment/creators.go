@@ -58,7 +58,7 @@ func (q creators) awaitTurn(p Place) (waited bool, err error) {
 			return nil
 		}
 		waited = true
-		return pausedBy{func() int { return pid }}
+		return pausedBy{func() (int, bool) { return pid, false }}
 	})
 	return waited, err
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/hotkeys"
 	"github.com/shdict/shdict/internal/readcount"
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/internal/watch"
@@ -75,6 +76,7 @@ type Header struct {
 	Reads readcount.Lines
 	// Everything from here on is zero in a zone that only the first release has used.
 	watchExtension watch.Extension
+	Samples        hotkeys.Table
 }
 
 // WatchTable returns a handle on the header's tables of waiters and loads.

@@ -35,7 +35,11 @@ func (f *file) PID(id lock.ID) int {
 	if id == f.self {
 		return os.Getpid()
 	}
-	if kind, at, err := f.holder(pidSpan(id)); err == nil && kind == unix.F_WRLCK {
+	return f.recordedPID(id)
+}
+
+func (h handle) recordedPID(id lock.ID) int {
+	if kind, at, err := h.holder(pidSpan(id)); err == nil && kind == unix.F_WRLCK {
 		return int(at.from - pidSpan(id).from)
 	}
 	return 0
@@ -73,7 +77,15 @@ func (f *file) awaitLock(s span) error {
 	})
 }
 
-func (f *file) pausedBy(id lock.ID) error { return pausedBy{func() int { return f.PID(id) }} }
+func (f *file) pausedBy(id lock.ID) error {
+	return pausedBy{func() (int, bool) { return f.PID(id), id != 0 && f.resizing() }}
+}
+
+// resizing reports whether another handle has begun a resize.
+func (h handle) resizing() bool {
+	kind, _, err := h.holder(byteAt(resizeByte))
+	return err == nil && kind == unix.F_WRLCK
+}
 
 // setGate changes the gate, and wakes all waiters so that they notice at once.
 func (f *file) setGate(old, gate uint64) bool {

@@ -12,8 +12,10 @@ import (
 // gate: try again shortly.
 var ErrPaused = errors.New("zone is paused")
 
-// pausedBy is ErrPaused with a way to name the process.
-type pausedBy struct{ pid func() int }
+// pausedBy is ErrPaused with a way to name the process, for a caller that gives up.
+type pausedBy struct {
+	who func() (pid int, resizing bool)
+}
 
 func (pausedBy) Error() string { return ErrPaused.Error() }
 func (pausedBy) Unwrap() error { return ErrPaused }
@@ -31,11 +33,14 @@ func Await(ctx context.Context, timeout time.Duration, try func() error) error {
 			return ctx.Err()
 		}
 		if waited := time.Since(start); timeout > 0 && waited >= timeout {
-			busy := &errs.BusyError{Held: waited}
+			pid, resizing := 0, false
 			if by, ok := errors.AsType[pausedBy](err); ok {
-				busy.PID = by.pid()
+				pid, resizing = by.who()
 			}
-			return busy
+			if resizing {
+				return errs.Resizing(pid, waited)
+			}
+			return &errs.BusyError{PID: pid, Held: waited}
 		}
 		time.Sleep(delay)
 	}

@@ -181,7 +181,7 @@ func TestSharedStructsHoldNoPointersAndKeepTheirSizes(t *testing.T) {
 		return slices.Contains([]reflect.Kind{reflect.Uint8, reflect.Uint32, reflect.Uint64, reflect.Int64}, typ.Kind())
 	}
 	for typ, size := range map[reflect.Type]uintptr{
-		reflect.TypeFor[segment.Header](): 64960, reflect.TypeFor[control](): controlSize, reflect.TypeFor[root](): 288,
+		reflect.TypeFor[segment.Header](): segment.HeaderSize, reflect.TypeFor[control](): controlSize, reflect.TypeFor[root](): 288,
 		reflect.TypeFor[link](): 4 * linkWords, reflect.TypeFor[entry](): 4 * entryWords,
 		reflect.TypeFor[list](): 4 * listWords, reflect.TypeFor[chain](): 4 * chainWords,
 	} {

@@ -8,17 +8,20 @@ import "github.com/shdict/shdict/internal/region"
 func (s *Shard) Scan(cursor uint64, b *Batch, prefix string, withValues bool) (next uint64, err error) {
 	b.renew()
 	err = s.locked(readOnly, func(g *guard) error {
-		g.yieldsEarly = true
-		next = g.scanFrom(cursor, b, prefix, withValues)
-		g.spend(workBudget) // the caller will be back at once, so hand the lock off
+		next = g.scanFrom(cursor, b, prefix, func(at ref) bool {
+			return g.expired(g.entry(at).expiry) || b.addEntry(g, at, withValues)
+		})
 		return nil
 	})
 	return next, err
 }
 
-// scanFrom fills b with the entries of this shard from a hash on, and returns
-// the hash to go on from. The entries of one hash are taken all or none.
-func (g *guard) scanFrom(cursor uint64, b *Batch, prefix string, withValues bool) uint64 {
+// scanFrom offers the entries of this shard from a hash on to add, which reports
+// false if b is full. It returns the hash to go on from. The entries of one hash are
+// taken all or none.
+func (g *guard) scanFrom(cursor uint64, b *Batch, prefix string, add func(at ref) bool) uint64 {
+	g.yieldsEarly = true
+	defer g.spend(workBudget) // the caller will be back at once, so hand the lock off
 	bucket := g.bucketOf(uint32(cursor))
 	for ; bucket < len(g.buckets) && !g.overBudget(); bucket++ {
 		g.prefetchBuckets(bucket)
@@ -40,10 +43,10 @@ func (g *guard) scanFrom(cursor uint64, b *Batch, prefix string, withValues bool
 				hash, whole = e.hash, len(b.rows)
 			}
 			g.spend(costVisit)
-			if uint64(hash) < cursor || g.expired(e.expiry) || !g.hasPrefix(at, prefix) {
+			if uint64(hash) < cursor || !g.hasPrefix(at, prefix) {
 				continue
 			}
-			if !b.addEntry(g, at, withValues) {
+			if !add(at) {
 				b.Truncate(whole)
 				return uint64(hash)
 			}

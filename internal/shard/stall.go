@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"io"
 	"sync/atomic"
 	"time"
 
@@ -58,4 +59,12 @@ func (c *control) endStall() {
 	if atomic.LoadUint64(&c.stall.owner) != 0 {
 		atomic.StoreUint64(&c.stall.owner, 0)
 	}
+}
+
+// ReadHolder returns who has the lock of the shard that starts at an offset of a
+// zone's file, or 0. It waits for nobody.
+func ReadHolder(file io.ReaderAt, offset int64) (lock.ID, error) {
+	head := region.Make(controlSize)
+	_, err := file.ReadAt(head, offset)
+	return lock.ID(region.Cast[control](head).lock) & lock.MaxID, err
 }

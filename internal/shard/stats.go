@@ -55,6 +55,14 @@ func (c *Counters) Add(o Counters) {
 	c.Recoveries += o.Recoveries
 }
 
+// Share returns the part of c for shard i of n. The parts differ by 1 at most, and add up to c.
+func (c Counters) Share(i, n int) Counters {
+	for _, count := range []*uint64{&c.Hits, &c.Misses, &c.Writes, &c.LockWaits, &c.Evictions, &c.Expirations, &c.Refused, &c.Recoveries} {
+		*count = (*count + uint64(n-1-i)) / uint64(n)
+	}
+	return c
+}
+
 // measure adds what the shard keeps count of.
 func (g *guard) measure(st *Stats) {
 	pageSize := int64(g.pageSize)
@@ -92,10 +100,7 @@ func (g *guard) countExpired() (entries, bytes int64, ok bool) {
 				g.spend(1)
 				if e := g.entry(at); e.meta().isEntry() && g.expired(e.expiry) {
 					entries++
-					bytes += int64(g.words(g.shapeAt(at))) * 4
-					if e.meta()&isList != 0 {
-						bytes += int64(g.list(at).words) * 4
-					}
+					bytes += g.entryBytes(at)
 				}
 			}
 		}

@@ -6,8 +6,9 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/handle"
-	"github.com/shdict/shdict/internal/jobctl"
+	"github.com/shdict/shdict/internal/proc"
 	"github.com/shdict/shdict/internal/shard"
 	"github.com/shdict/shdict/shm"
 )
@@ -17,24 +18,29 @@ const patience = time.Second
 
 // holderJSON is what stats and top say of a busy zone.
 type holderJSON struct {
-	PID  int     `json:"holder_pid"`
-	Held float64 `json:"held_seconds"`
+	PID      int     `json:"holder_pid"`
+	Held     float64 `json:"held_seconds"`
+	Resizing bool    `json:"resizing,omitempty"`
 }
 
 // holder returns nil unless err is that of a busy zone.
 func holder(err error) *holderJSON {
 	if busy, ok := errors.AsType[*dict.BusyError](err); ok {
-		return &holderJSON{busy.PID, seconds(busy.Held)}
+		return &holderJSON{busy.PID, seconds(busy.Held), errs.IsResizing(err)}
 	}
 	return nil
 }
 
 // explainBusy adds the remedy where the holder is known to be stopped.
 func explainBusy(err error) error {
-	if h := holder(err); h != nil && jobctl.Stopped(h.PID) {
+	switch h := holder(err); {
+	case h == nil || !proc.Read(h.PID).Stopped():
+		return err
+	case h.Resizing:
+		return fmt.Errorf("%w; but that process is stopped, and kill -CONT %d lets it go on", err, h.PID)
+	default:
 		return fmt.Errorf("%w; yes, and kill -CONT %d lets it go on", err, h.PID)
 	}
-	return err
 }
 
 // announceWait names the holder if the command is still at work after a while and

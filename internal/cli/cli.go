@@ -111,7 +111,7 @@ func (a *app) root(version string) *cobra.Command {
 	group("Keys", slices.Concat(a.setters(), []*cobra.Command{a.get(), a.del(), a.incr(), a.ttl(), a.expire(), a.touch(), a.keys()})...)
 	group("Lists", a.lists()...)
 	group("Locks", a.lock())
-	group("Inspection", a.stats(), a.top(), a.check())
+	group("Inspection", a.stats(), a.top(), a.du(), a.who(), a.check())
 	return root
 }
 
@@ -137,7 +137,7 @@ func (a *app) zoneCommand(use, short, example string, run func(c call) error) *c
 		case err == nil:
 			return nil
 		case keyed:
-			return fmt.Errorf("%s %s %.80q: %w", cmd.Name(), args[0], args[1], err)
+			return fmt.Errorf("%s %s %s: %w", cmd.Name(), args[0], textenc.Excerpt(args[1]), err)
 		default:
 			return fmt.Errorf("%s %s: %w", cmd.Name(), args[0], err)
 		}
@@ -159,8 +159,17 @@ func (a *app) options() ([]shm.Option, error) {
 		}
 		opts = append(opts, shm.Timeout(d))
 	}
+	uid, err := a.ownerID()
+	if uid >= 0 {
+		opts = append(opts, shm.Owner(uid))
+	}
+	return opts, err
+}
+
+// ownerID returns the user that --owner names, or -1.
+func (a *app) ownerID() (int, error) {
 	if a.owner == "" {
-		return opts, nil
+		return -1, nil
 	}
 	id := a.owner
 	if u, err := user.Lookup(a.owner); err == nil {
@@ -168,9 +177,9 @@ func (a *app) options() ([]shm.Option, error) {
 	}
 	uid, err := strconv.ParseUint(id, 10, 32)
 	if err != nil {
-		return nil, fmt.Errorf("--owner: no user is named %q", a.owner)
+		return -1, fmt.Errorf("--owner: no user is named %q", a.owner)
 	}
-	return append(opts, shm.Owner(int(uid))), nil
+	return int(uid), nil
 }
 
 func (a *app) attach(name string) (*shm.Zone, error) {

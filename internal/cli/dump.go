@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/internal/textenc"
 )
 
 // A meter keeps one line of progress on a terminal. With a nil file it shows nothing.
@@ -83,7 +85,7 @@ func (a *app) loadFrom(ctx context.Context, name string, in io.Reader, d *dict.D
 	m := meter{file: terminal(a.stderr)}
 	ctx, release := interruptible(ctx)
 	defer release()
-	unfit, all := 0, 0
+	unfit, all, advice := 0, 0, ""
 	report, err := snapshot.Load(ctx, name, untilDone(ctx, in), d, snapshot.Hooks{
 		Progress: func(done, total int) {
 			all = total
@@ -95,9 +97,14 @@ func (a *app) loadFrom(ctx context.Context, name string, in io.Reader, d *dict.D
 			})
 		},
 		Unfit: func(line int, key string, cause error) {
+			// An entry that is too large says so, and making room would not help it.
+			why := strings.TrimPrefix(cause.Error(), dict.ErrNoMemory.Error())
+			if why == "" {
+				advice = " (make room, or use shdict resize, and load again)"
+			}
 			if unfit++; unfit <= named {
 				m.clear()
-				a.warn("%s:%d: no room for %.80q%s", name, line, key, strings.TrimPrefix(cause.Error(), dict.ErrNoMemory.Error()))
+				a.warn("%s:%d: no room for %s%s", name, line, textenc.Excerpt(key), why)
 			}
 		},
 	})
@@ -118,7 +125,7 @@ func (a *app) loadFrom(ctx context.Context, name string, in io.Reader, d *dict.D
 	case err != nil:
 		return fmt.Errorf("%w; %s, and left %s of %s unloaded (it is safe to load again)", err, summary, commas(all-report.Stored-report.Expired), commas(all))
 	case report.Unfit > 0:
-		return fmt.Errorf("%s; %s did not fit (make room, or use shdict resize, and load again)", summary, commas(report.Unfit))
+		return fmt.Errorf("%s; %s did not fit%s", summary, commas(report.Unfit), cmp.Or(advice, " (use shdict resize, and load again)"))
 	}
 	fmt.Fprintln(a.stderr, summary)
 	return nil

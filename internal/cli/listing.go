@@ -23,7 +23,7 @@ func (a *app) keys() *cobra.Command {
 	var limit count
 	var null bool
 	cmd := a.zoneCommand("keys ZONE", "List the live keys, in any order",
-		"shdict keys dogs --prefix user: --max 20\nshdict keys dogs --json | jq 'max_by(.length)'",
+		"shdict keys dogs --prefix user: --max 20\nshdict keys dogs --json | jq -r '.[] | select(.pinned).key'",
 		func(c call) error {
 			end := "\n"
 			if null {
@@ -56,6 +56,7 @@ func (a *app) keys() *cobra.Command {
 			}
 			return nil
 		})
+	cmd.Long = cmd.Short + ".\nTo find the largest keys, use shdict du."
 	cmd.Flags().StringVar(&prefix, "prefix", "", "only keys that start with this `text`")
 	cmd.Flags().Var(&limit, "max", "stop after this `number` of keys (default all)")
 	cmd.Flags().BoolVar(&null, "null", false, "end each key with a zero byte, for xargs -0")

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 
@@ -34,6 +35,9 @@ func (a *app) push(name, side string, push func(*dict.Dict, string, dict.Value, 
 			var length int
 			for i, v := range values {
 				if length, err = push(c.Dict, c.args[0], v, opts...); err != nil {
+					if errors.Is(err, dict.ErrNoMemory) {
+						err = fmt.Errorf("%w (a push never evicts, and a list must fit in one shard)", err)
+					}
 					if i > 0 {
 						return fmt.Errorf("pushed %d of %d values, then: %w", i, len(values), err)
 					}

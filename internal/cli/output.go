@@ -31,10 +31,31 @@ func terminal(stream any) *os.File {
 // gets one line in which a backslash always starts an escape.
 func (a *app) show(s, end string) error {
 	if a.toTerminal {
-		s, end = textenc.Printable(strings.ReplaceAll(s, `\`, `\\`)), "\n"
+		s, end = escape(s), "\n"
 	}
 	_, err := fmt.Fprint(a.out, s, end)
 	return err
+}
+
+func escape(s string) string { return textenc.Printable(strings.ReplaceAll(s, `\`, `\\`)) }
+
+// report prints a table whose last column is other people's text, such as keys. That
+// is escaped even in a pipe, which often ends at a terminal, and cut to fit the line.
+func (a *app) report(align string, rows [][]string) {
+	room := 200
+	if f := terminal(a.stdout); f != nil {
+		if room, _, _ = term.GetSize(int(f.Fd())); room <= 0 {
+			room = 80
+		}
+	}
+	last := len(align) - 1
+	for _, w := range columnWidths(len(align), rows)[:last] {
+		room -= w + 2
+	}
+	for _, row := range rows {
+		row[last] = clipMiddle(escape(row[last]), max(room, 20))
+	}
+	table(a.out, align, rows)
 }
 
 // exact gives a key or a value the JSON form that it has in a dump.
@@ -146,12 +167,14 @@ func clipMiddle(s string, limit int) string {
 	if columns(s) <= limit {
 		return s
 	}
-	tail := s
-	for columns(tail) > limit/2 {
-		_, n := utf8.DecodeRuneInString(tail)
-		tail = tail[n:]
+	tail := len(s)
+	for room := limit / 2; ; {
+		r, n := utf8.DecodeLastRuneInString(s[:tail])
+		if room -= runeColumns(r); room < 0 {
+			return clip(s, limit-columns(s[tail:])) + s[tail:]
+		}
+		tail -= n
 	}
-	return clip(s, limit-columns(tail)) + tail
 }
 
 // columnWidths leaves out the last cell of a row of fewer than n, which spans

@@ -11,6 +11,8 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/internal/shard"
 	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/internal/units"
 )
@@ -40,6 +42,7 @@ type statsJSON struct {
 	Recoveries     uint64      `json:"recoveries"`
 	Attached       int         `json:"attached"`
 	Classes        []classJSON `json:"classes"`
+	PerShard       []shardJSON `json:"per_shard"`
 }
 
 type classJSON struct {
@@ -55,7 +58,7 @@ func (a *app) stats() *cobra.Command {
 		"shdict stats dogs\nshdict stats dogs --json | jq .evictions",
 		func(_ *cobra.Command, args []string) error {
 			name := textenc.Printable(args[0])
-			s, err := a.readStats(args[0])
+			s, shards, err := a.readStats(args[0])
 			if h := holder(err); h != nil && a.json {
 				return cmp.Or(a.printJSON(reading{Zone: name, Error: err.Error(), holderJSON: h}), a.out.Flush(), err)
 			} else if err != nil {
@@ -63,7 +66,7 @@ func (a *app) stats() *cobra.Command {
 			}
 			s.Attached = max(0, s.Attached-1) // this command is not news
 			if !a.json {
-				printStats(a.out, name, s)
+				printStats(a.out, name, s, shards)
 				return nil
 			}
 			classes := []classJSON{}
@@ -73,36 +76,39 @@ func (a *app) stats() *cobra.Command {
 			return a.printJSON(statsJSON{
 				name, s.Capacity, s.Shards, lruName(s), s.Entries, s.ExpiredEntries, s.PinnedEntries,
 				s.UsedBytes, s.ExpiredBytes, s.PinnedBytes, s.FreeBytes, s.SlackBytes, s.OverheadBytes,
-				s.Hits, s.Misses, s.Writes, s.Evictions, s.Expirations, s.Refused, s.LockWaits, s.Recoveries, s.Attached, classes,
+				s.Hits, s.Misses, s.Writes, s.Evictions, s.Expirations, s.Refused, s.LockWaits, s.Recoveries, s.Attached, classes, shards,
 			})
 		}))
 }
 
-func (a *app) readStats(name string) (dict.Stats, error) {
+func (a *app) readStats(name string) (s dict.Stats, shards []shardJSON, err error) {
 	a.timeout = cmp.Or(a.timeout, patience.String())
 	z, err := a.attach(name)
 	if err != nil {
-		return dict.Stats{}, err
+		return s, nil, err
 	}
 	defer z.Close()
-	s, err := z.Stats()
-	if err != nil {
-		return s, fmt.Errorf("stats %s: %w", name, err)
+	var each []shard.Stats
+	if s, err = z.Stats(); err == nil {
+		each, err = (*handle.Handle)(z.Dict).ShardStats()
 	}
-	return s, nil
+	if err != nil {
+		return s, nil, fmt.Errorf("stats %s: %w", name, err)
+	}
+	return s, newShardsJSON(each), nil
 }
 
 func lruName(s dict.Stats) string { return config.LRUOf(s.LazyLRU, s.S3FIFO).String() }
 
 const barCells = 30
 
-func printStats(w io.Writer, name string, s dict.Stats) {
+func printStats(w io.Writer, name string, s dict.Stats, shards []shardJSON) {
 	lruText := lruName(s) + " LRU"
 	if s.S3FIFO {
 		lruText = lruName(s) + " eviction"
 	}
 	fmt.Fprintf(w, "%s: %s, %s, %s, %s\n%s\n\n", name, units.ShortSize(s.Capacity), counted(s.Shards, "shard", "shards"),
-		lruText, counted(s.Attached, "handle open", "handles open"), verdict(s))
+		lruText, counted(s.Attached, "handle open", "handles open"), verdict(s, fullShards(shards)))
 
 	row := func(label string, bytes int64, count string) []string {
 		return []string{label, count, units.ShortSize(bytes), percent(bytes, s.Capacity), bar(bytes, 0, s.Capacity, barCells)}
@@ -126,19 +132,25 @@ func printStats(w io.Writer, name string, s dict.Stats) {
 		{"misses", counter(s.Misses), "  evictions", counter(s.Evictions), "  lock waits", counter(s.LockWaits)},
 		{"hit ratio", percent(s.Hits, s.Hits+s.Misses), "  refused", counter(s.Refused), "  recoveries", counter(s.Recoveries)},
 	})
+	if len(shards) > 1 {
+		fmt.Fprintln(w)
+		printShards(w, shards)
+	}
 }
 
 func evictableBytes(s dict.Stats) int64 { return max(0, s.UsedBytes-s.PinnedBytes-s.ExpiredBytes) }
 
-// verdict answers "why is it full?" in one line.
-func verdict(s dict.Stats) string {
+// verdict answers "why is it full?" from what the zone holds now. Its counters would
+// tell of the past, when the zone may have had another size.
+func verdict(s dict.Stats, full []int) string {
 	room := s.Capacity - s.OverheadBytes
 	share := func(n int64) string { return percent(n, s.Capacity) }
 	switch {
 	case s.Entries == 0:
 		return "Empty."
-	case s.FreeBytes > room/10 && s.Shards > 1 && s.Evictions+s.Refused > 0:
-		return fmt.Sprintf("%s is in free pages, but a shard fills up on its own, and one has before.", share(s.FreeBytes))
+	case s.FreeBytes > room/10 && len(full) > 0:
+		return fmt.Sprintf("No room in %s, although %s of the zone is free: see shdict du.\n"+
+			"There a set evicts the coldest, but pushes never evict.", shardList(full), share(s.FreeBytes))
 	case s.FreeBytes > room/10:
 		return fmt.Sprintf("Not full: %s is in free pages.", share(s.FreeBytes))
 	case s.PinnedBytes > room/2:
@@ -148,7 +160,7 @@ func verdict(s dict.Stats) string {
 	case s.SlackBytes > room/4:
 		return fmt.Sprintf("Few free pages, but %s is slack: unused parts of pages in use.", share(s.SlackBytes))
 	}
-	return fmt.Sprintf("Full of live entries (%s): once no page is free, writes evict the coldest.", share(s.UsedBytes-s.ExpiredBytes))
+	return fmt.Sprintf("Full of live entries (%s): a set evicts the coldest, but pushes never evict.", share(s.UsedBytes-s.ExpiredBytes))
 }
 
 // A span is a run of neighbouring size classes.

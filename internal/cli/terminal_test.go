@@ -151,7 +151,7 @@ func TestLargeFiguresFit80Columns(t *testing.T) {
 		s.Classes = append(s.Classes, dict.ClassStats{Size: 40<<(size/5) + size, Used: n / 50, Free: n / 50, Bytes: 20 << 30})
 	}
 	var out strings.Builder
-	printStats(&out, "sessions", s)
+	printStats(&out, "sessions", s, nil)
 	fits(t, out.String())
 	if lines := strings.Count(out.String(), "\n"); lines > 23 {
 		t.Errorf("%d lines and a prompt do not fit a screen:\n%s", lines, &out)
@@ -203,7 +203,7 @@ func TestStatsSaysWhyAZoneIsFull(t *testing.T) {
 	sh.fill(10, 100)
 	stats("Not full", "CHUNK SIZE")
 	sh.fill(1200, 1000)
-	stats("Full of live entries")
+	stats("Full of live entries", "pushes never evict")
 	sh.ok("flush dogs", "")
 	stats("has expired")
 	sh.fill(900, 1000, dict.Pinned())
@@ -213,5 +213,5 @@ func TestStatsSaysWhyAZoneIsFull(t *testing.T) {
 		t.Errorf("stats: %+v", s)
 	}
 	sh.ok("resize dogs 4m --shards 4", "")
-	stats("a shard fills up on its own")
+	stats("Not full") // although it has evicted before
 }

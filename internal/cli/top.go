@@ -218,7 +218,9 @@ func topTable(readings []reading, width int) string {
 	rows := [][]string{{"ZONE", "SIZE", "FILL", "ENTRIES", "READS", "HITS", "WRITES", "EVICT", "REFUSE", "WAITS", "LRU"}}
 	for _, r := range readings {
 		row := []string{r.Zone}
-		if h := r.holderJSON; h != nil && h.PID != 0 {
+		if h := r.holderJSON; h != nil && h.PID != 0 && h.Resizing {
+			r.Error = fmt.Sprintf("busy: process %d is resizing it", h.PID)
+		} else if h != nil && h.PID != 0 {
 			r.Error = fmt.Sprintf("busy: process %d has held it for %.1f s", h.PID, h.Held)
 		}
 		if r.levels == nil {

@@ -59,7 +59,7 @@ func unexpected(cmd *cobra.Command, arg string) error {
 		return fmt.Errorf("unexpected argument %q (did you mean --%[1]s?)", arg)
 	}
 	example, _, _ := strings.Cut(strings.TrimSpace(cmd.Example), "\n")
-	return fmt.Errorf("unexpected argument %.80q (usage: shdict %s, as in: %s)", arg, cmd.Use, example)
+	return fmt.Errorf("unexpected argument %s (usage: shdict %s, as in: %s)", textenc.Excerpt(arg), cmd.Use, example)
 }
 
 // synonyms has what OpenResty, Redis and the shell call the commands. They go
@@ -71,6 +71,7 @@ var synonyms = map[string]string{
 	"push": "lpush or rpush", "pop": "lpop or rpop", "blpop": "lpop --wait", "brpop": "rpop --wait",
 	"flush_all": "flush", "flushall": "flush", "clear": "flush", "flush_expired": "flush --expired",
 	"info": "stats", "status": "stats", "capacity": "stats", "free_space": "stats",
+	"bigkeys": "du", "memory": "du", "hotkeys": "hot", "client": "who", "clients": "who", "ps": "who",
 	"export": "dump", "save": "dump", "import": "load", "restore": "load", "version": "--version",
 }
 

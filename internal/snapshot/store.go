@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/internal/units"
 )
 
 var errExpired = errors.New("expired")
@@ -35,7 +37,7 @@ func (s *storer) store(line int, r *record) error {
 	case !r.expires.IsZero() && !r.expires.After(began):
 		err = errExpired
 	case r.long != nil && r.long.size > s.d.Capacity():
-		err = fmt.Errorf("%w: the value is larger than the zone", dict.ErrNoMemory)
+		err = fmt.Errorf("%w: the value is larger than the zone (use a larger zone)", dict.ErrNoMemory)
 	case r.isList():
 		err = s.replaceWithList(r)
 	default:
@@ -117,22 +119,42 @@ func (s *storer) putList(r *record) error {
 	if err := s.d.Delete(r.key); err != nil {
 		return err
 	}
+	h := (*handle.Handle)(s.d)
+	target, _ := h.Route(r.key)
+	size := target.NewListSize(r.key)
+	var refusal error // after it, elements are only measured
 	err := r.each(func(v dict.Value) error {
+		if v.Kind() == dict.KindString {
+			size.Add(len(v.String()))
+		} else {
+			size.Add(8)
+		}
 		// Looking at the clock each time keeps the tail of a list that expires
 		// meanwhile from starting a new one.
 		opts, err := r.options(s.opts[:0])
 		if err == nil && s.stop != nil {
 			err = context.Cause(s.stop)
 		}
-		if err == nil {
-			_, err = s.d.RPush(r.key, v, opts...)
+		if err != nil || refusal != nil {
+			return err
+		}
+		if _, err = s.d.RPush(r.key, v, opts...); errors.Is(err, dict.ErrNoMemory) {
+			refusal = err
+			return s.d.Delete(r.key) // others should not go without the room meanwhile
 		}
 		return err
 	})
 	if err != nil {
 		return cmp.Or(s.d.Delete(r.key), err)
 	}
-	return nil
+	need, room := size.Bytes()
+	if refusal == nil || need <= room {
+		return refusal
+	} else if shards := h.Layout().Shards; shards > 1 {
+		return fmt.Errorf("%w: a list must fit in one shard, but it needs %s and each of the %d shards has room for %s (use fewer shards, or a larger zone)",
+			dict.ErrNoMemory, units.Size(need), shards, units.Size(room))
+	}
+	return fmt.Errorf("%w: the list needs %s, and the zone has room for %s when it is empty (use a larger zone)", dict.ErrNoMemory, units.Size(need), units.Size(room))
 }
 
 // replaceWithList gives a list what SafeSet gives other values: where it does

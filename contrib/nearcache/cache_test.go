@@ -295,9 +295,10 @@ func TestAHitAllocatesOnlyItsValue(t *testing.T) {
 	}
 }
 
+type user struct{ Name string }
+
 func TestTypedValuesAreSharedAsJSON(t *testing.T) {
 	s, _, c := steady(t)
-	type user struct{ Name string }
 	users := nearcache.NewTyped[user](c, nil)
 	check(users.Set(t.Context(), "u", user{"Ada"}, 0))
 	want(t, s.do("GET", "u"), `{"Name":"Ada"}`)

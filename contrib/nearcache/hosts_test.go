@@ -3,6 +3,7 @@
 package nearcache_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -115,6 +116,7 @@ func awaitCached(s *server, get func() string, value string) {
 
 // setup is what a child is started with.
 type setup struct {
+	Program               string // the test's own by default
 	Dir, URL              string
 	MaxStaleness, Timeout time.Duration
 	ZoneTimeout           time.Duration
@@ -146,7 +148,7 @@ func (h *host) spawn(s setup) *child {
 
 func (h *host) launch(s setup) *child {
 	s.Dir = h.dir
-	c := &child{cmd: exec.Command(must(os.Executable()))}
+	c := &child{cmd: exec.Command(cmp.Or(s.Program, must(os.Executable())))}
 	c.cmd.Env = append(os.Environ(), childVar+"="+string(must(json.Marshal(s))), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	c.cmd.Stderr = os.Stderr
 	c.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
@@ -182,10 +184,12 @@ func (c *child) answer() (s string) {
 	return s
 }
 
-func (c *child) get(key string) string {
-	c.send(order{Op: "get", Key: key})
+func (c *child) ask(o order) string {
+	c.send(o)
 	return c.answer()
 }
+
+func (c *child) get(key string) string { return c.ask(order{Op: "get", Key: key}) }
 
 func (c *child) getter(key string) func() string { return func() string { return c.get(key) } }
 

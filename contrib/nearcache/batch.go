@@ -101,14 +101,15 @@ func (l *Limiter) take(ctx context.Context, key string, last batch) (batch, erro
 	for _, n := range []int64{int64(l.options.Limit), per, per / steps, last.nextSize(sent, l.options.Batch), last.end, last.left} {
 		args = append(args, strconv.FormatInt(n, 10))
 	}
-	var reply []int64
-	if err := l.client.do(ctx, func(ctx context.Context, r rueidis.Client) (err error) {
-		reply, err = takeScript.Exec(ctx, r, []string{"fleet:" + l.options.Name + ":" + key}, args).AsIntSlice()
+	key = "fleet:" + l.options.Name + ":" + key
+	reply, err := request(ctx, l.client, key, func(ctx context.Context, r rueidis.Client) ([]int64, error) {
+		reply, err := takeScript.Exec(ctx, r, []string{key}, args).AsIntSlice()
 		if err == nil && len(reply) != 5 {
 			err = fmt.Errorf("the script returned %v", reply)
 		}
-		return err
-	}); err != nil {
+		return reply, err
+	})
+	if err != nil {
 		return batch{}, err
 	}
 	after := func(ms int64) int64 { return sent + ms*int64(time.Millisecond) }

@@ -45,7 +45,7 @@ func New(ctx context.Context, d *dict.Dict, o Options) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	client, err := newClient(o.URL, o.Timeout)
+	client, err := newClient(o.URL, o.TLS, o.Timeout)
 	if err != nil {
 		return nil, err
 	}
@@ -59,9 +59,9 @@ func New(ctx context.Context, d *dict.Dict, o Options) (*Cache, error) {
 	if _, err := c.lease.read(); errors.Is(err, dict.ErrClosed) {
 		return nil, err
 	}
-	err = client.ping(ctx)
+	_, err = request(ctx, client, "", helloAny)
 	if err != nil && (o.StaleIfError == 0 || !errors.Is(err, ErrUnavailable)) {
-		client.close()
+		go client.close() // it waits for a silent server
 		return nil, err
 	}
 	c.revokeIfOrphaned()
@@ -73,7 +73,7 @@ func New(ctx context.Context, d *dict.Dict, o Options) (*Cache, error) {
 	}()
 	if err == nil {
 		if err := c.awaitTracking(ctx); err != nil {
-			c.Close()
+			go c.Close()
 			return nil, err
 		}
 	}
@@ -149,11 +149,11 @@ func (c *Cache) write(ctx context.Context, key string, command func(rueidis.Buil
 	if c.closed.Load() {
 		return dict.ErrClosed
 	}
-	err := c.client.do(ctx, func(ctx context.Context, r rueidis.Client) error {
-		return r.Do(ctx, command(r.B())).Error()
+	_, err := request(ctx, c.client, key, func(ctx context.Context, r rueidis.Client) (struct{}, error) {
+		return struct{}{}, r.Do(ctx, command(r.B())).Error()
 	})
-	if notSent(err) {
-		return err // StaleIfError may need the entry
+	if notApplied(err) {
+		return err // the entry is still right, and Redis may not be able to give it again
 	}
 	if dropErr := c.drop(key); err == nil && dropErr != nil {
 		return fmt.Errorf("nearcache: Redis has the write, but the zone may have the old value: %w", dropErr)

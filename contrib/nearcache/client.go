@@ -3,13 +3,10 @@ package nearcache
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
-	"net/url"
-	"os"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,44 +16,54 @@ import (
 	"github.com/shdict/shdict/dict"
 )
 
-// ErrUnavailable is wrapped when Redis cannot be reached, does not answer in time, or
-// says that it cannot serve for now. A write that fails with it may have happened.
-var ErrUnavailable = errors.New("no answer from Redis")
+const (
+	// probePause is the least time between two probes.
+	probePause = 50 * time.Millisecond
 
-// errNotSent marks a request that is known not to have left this process.
-var errNotSent = errors.New("request not sent")
+	// A process has at most sharedPlaces + slotRanges requests in flight. Each range of hash
+	// slots has a place of its own, so that a silent node of a cluster cannot take them all.
+	sharedPlaces = 192
+	slotRanges   = 64
+	hashSlots    = 16384
+)
 
-// probePause is the time between two probes of a server that has stopped answering.
-const probePause = 50 * time.Millisecond
-
-// client is this process's connection for commands, or one for each node of a cluster.
-// It adds a time limit and a circuit breaker to rueidis, and can start without a server.
+// client is this process's connection for commands, or one for each node of a cluster. To
+// rueidis it adds time limits that hold, a circuit breaker, and a start without a server.
 type client struct {
 	option  rueidis.ClientOption
 	timeout time.Duration
 	closed  context.Context // ends on close
 	cancel  context.CancelFunc
 
+	shared   semaphore
+	reserved [slotRanges]semaphore
+
 	redis      atomic.Pointer[rueidis.Client] // nil until the server has been reached
-	connecting chan struct{}                  // a mutex for setting redis
+	connecting semaphore                      // guards setting redis
 	probing    atomic.Bool
 	silent     atomic.Bool // requests fail at once, until a probe gets an answer
 	closeOnce  sync.Once
 }
 
-func newClient(rawURL string, timeout time.Duration) (*client, error) {
+type semaphore chan struct{}
+
+func newClient(rawURL string, config *tls.Config, timeout time.Duration) (*client, error) {
 	if timeout < 0 {
 		return nil, invalidf("Timeout is negative: %v", timeout)
 	}
-	o, err := parseURL(rawURL)
+	o, err := parseURL(rawURL, config)
 	if err != nil {
 		return nil, err
 	}
-	c := &client{timeout: cmp.Or(timeout, defaultTimeout), connecting: make(chan struct{}, 1)}
+	c := &client{timeout: cmp.Or(timeout, defaultTimeout), shared: make(semaphore, sharedPlaces), connecting: make(semaphore, 1)}
+	for i := range c.reserved {
+		c.reserved[i] = make(semaphore, 1)
+	}
 	c.closed, c.cancel = context.WithCancel(context.Background())
 
 	o.DisableCache = true
 	o.PipelineMultiplex = -1  // one connection
+	o.BlockingPipeline = -1   // for long pipelines too
 	o.AlwaysPipelining = true // its reader notices at once that the server has hung up
 	o.RingScaleEachConn = 8
 	o.ReadBufferEachConn, o.WriteBufferEachConn = 32<<10, 32<<10
@@ -67,68 +74,85 @@ func newClient(rawURL string, timeout time.Duration) (*client, error) {
 	return c, nil
 }
 
-// parseURL keeps the URL out of its errors, since it may hold a password.
-func parseURL(raw string) (o rueidis.ClientOption, err error) {
-	u, err := url.Parse(raw)
-	if err != nil {
-		return o, invalidf("URL is malformed (a password's special characters need percent-encoding)")
-	}
-	switch {
-	case !slices.Contains([]string{"redis", "rediss", "valkey", "valkeys", "unix"}, u.Scheme) || u.Opaque != "":
-		return o, invalidf("URL has to begin with redis://, rediss:// or unix://")
-	case u.Scheme == "unix" && (u.Path == "" || u.Host != ""):
-		return o, invalidf("URL needs the socket's absolute path, as in unix:///run/redis.sock")
-	case u.Scheme != "unix" && u.Hostname() == "":
-		return o, invalidf("URL names no host")
-	}
-	for name := range u.Query() {
-		if !slices.Contains([]string{"addr", "db", "client_name", "skip_verify"}, name) {
-			return o, invalidf("URL has the parameter %q; only addr, db, client_name and skip_verify are supported", name)
-		}
-	}
-	if o, err = rueidis.ParseURL(raw); err != nil {
-		return o, invalidf("URL has a database that is no number, or a skip_verify that is neither true nor false")
-	}
-	return o, nil
-}
-
 // identity tells apart the data that clients see. A password may change.
 func (c *client) identity() string {
 	return fmt.Sprintf("%q %d %q", slices.Sorted(slices.Values(c.option.InitAddress)), c.option.SelectDB, c.option.Username)
 }
 
-// do runs a request within the timeout, and says what kind of failure it met.
-func (c *client) do(ctx context.Context, request func(context.Context, rueidis.Client) error) error {
-	if c.closed.Err() != nil {
-		return dict.ErrClosed
-	}
-	if c.silent.Load() {
-		return c.unavailable(fmt.Errorf("silent for over %v: %w", c.timeout, errNotSent))
-	}
-	err := c.try(ctx, request)
-	switch {
-	case err == nil:
-		return nil
-	case ctx.Err() != nil:
-		return ctx.Err()
-	case c.closed.Err() != nil:
-		return dict.ErrClosed
-	case timedOut(err) && c.probing.CompareAndSwap(false, true):
-		go c.probe()
-	}
-	return c.explain(err)
+// hashSlot returns the slot that key has in a cluster.
+func hashSlot(key string) uint16 {
+	cmd := rueidis.Completed{}.SetSlot(key)
+	return cmd.Slot()
 }
 
-func (c *client) ping(ctx context.Context) error { return c.do(ctx, pingAny) }
+// A sender makes a request. It may outlive the call that started it, so its results are all
+// that it may write to.
+type sender[T any] = func(context.Context, rueidis.Client) (T, error)
 
-func (c *client) try(ctx context.Context, request func(context.Context, rueidis.Client) error) error {
-	ctx, cancel := context.WithTimeout(ctx, c.timeout)
-	defer cancel()
-	r, err := c.connect(ctx)
-	if err != nil {
-		return err
+// request runs send, which is about key, and returns by the end of ctx or of the timeout.
+func request[T any](ctx context.Context, c *client, key string, send sender[T]) (none T, _ error) {
+	if c.closed.Err() != nil {
+		return none, dict.ErrClosed
 	}
-	return request(ctx, r)
+	if c.silent.Load() {
+		return none, c.unavailable(fmt.Errorf("silent for over %v: %w", c.timeout, errNotSent))
+	}
+	if ctx.Err() != nil {
+		return none, ctx.Err()
+	}
+	v, err := try(ctx, c, c.reserved[hashSlot(key)/(hashSlots/slotRanges)], send)
+	if err == nil {
+		return v, nil
+	}
+	// Callers whose deadlines are short never see the timeout.
+	if (timedOut(err) || ctx.Err() != nil) && c.probing.CompareAndSwap(false, true) {
+		go c.probe()
+	}
+	return v, c.explain(ctx, err)
+}
+
+// try runs send in a goroutine of its own, since rueidis ignores a context while its queue
+// is full, while it connects, and while it reads a cluster's slots. That goroutine keeps its
+// place until rueidis lets it go, which bounds their number.
+func try[T any](caller context.Context, c *client, reserved semaphore, send sender[T]) (none T, _ error) {
+	// rueidis would give a connection that all callers need only until this one's deadline.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(caller), c.timeout)
+	defer cancel() // so that a write which is still waiting is not sent after a later one
+	place := c.shared
+	select {
+	case place <- struct{}{}:
+	case reserved <- struct{}{}:
+		place = reserved
+	case <-ctx.Done():
+		return none, ctx.Err()
+	case <-caller.Done():
+		return none, caller.Err()
+	}
+	var (
+		v    T
+		err  error
+		done = make(chan struct{})
+	)
+	go func() {
+		defer close(done)
+		defer func() { <-place }()
+		var r rueidis.Client
+		if r, err = c.connect(ctx); err != nil {
+			return
+		}
+		// If the caller who was connecting has left, those who waited get its error.
+		for v, err = send(ctx, r); errors.Is(err, context.Canceled) && ctx.Err() == nil && c.closed.Err() == nil; {
+			v, err = send(ctx, r)
+		}
+	}()
+	select {
+	case <-done:
+		return v, err
+	case <-ctx.Done():
+		return none, ctx.Err()
+	case <-caller.Done():
+		return none, caller.Err()
+	}
 }
 
 // connect returns the rueidis client, which reconnects by itself once it exists.
@@ -138,86 +162,63 @@ func (c *client) connect(ctx context.Context) (rueidis.Client, error) {
 	}
 	select {
 	case c.connecting <- struct{}{}:
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-	// NewClient takes no context, so it may outlast this call.
-	result := make(chan error, 1)
-	go func() {
 		defer func() { <-c.connecting }()
-		result <- c.create()
-	}()
-	select {
-	case err := <-result:
-		if err != nil {
-			return nil, err
-		}
-		return *c.redis.Load(), nil
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-}
-
-func (c *client) create() error {
-	if c.redis.Load() != nil {
-		return nil
+	if r := c.redis.Load(); r != nil {
+		return *r, nil
 	}
 	r, err := rueidis.NewClient(c.option)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	c.redis.Store(&r)
 	if c.closed.Err() != nil {
 		c.close()
 	}
-	return nil
+	return r, nil
 }
 
 // probe makes requests fail at once for as long as no node answers in time. A server
 // that refuses connections needs none of this: that failure is quick already.
 func (c *client) probe() {
 	defer c.probing.Store(false)
-	defer c.silent.Store(false)
-	for timedOut(c.try(c.closed, pingAny)) {
-		c.silent.Store(true)
-		if !sleep(c.closed, probePause) {
+	for place := make(semaphore, 1); ; {
+		_, err := try(c.closed, c, place, helloAny)
+		c.silent.Store(timedOut(err))
+		if !sleep(c.closed, probePause) || !timedOut(err) {
 			return
 		}
 	}
 }
 
-// pingAny succeeds if any node answers.
-func pingAny(ctx context.Context, r rueidis.Client) (err error) {
+// helloAny succeeds if any node does.
+func helloAny(ctx context.Context, r rueidis.Client) (_ struct{}, err error) {
 	nodes := r.Nodes()
 	results := make(chan error, len(nodes))
 	for _, n := range nodes {
-		go func() { results <- n.Do(ctx, n.B().Ping().Build()).NonRedisError() }()
+		go func() { results <- hello(ctx, n) }()
 	}
 	for range nodes {
 		if err = <-results; err == nil {
 			break
 		}
 	}
-	return err
+	return struct{}{}, err
 }
 
-// explain wraps ErrUnavailable, unless Redis has refused the request for what it is.
-func (c *client) explain(err error) error {
-	var reply *rueidis.RedisError
-	if errors.As(err, &reply) {
-		code, _, _ := strings.Cut(reply.Error(), " ")
-		if !slices.Contains([]string{"LOADING", "BUSY", "CLUSTERDOWN", "MASTERDOWN", "TRYAGAIN"}, code) {
-			return fmt.Errorf("nearcache: Redis at %s: %w", c.option.InitAddress[0], err)
-		}
-	} else if timedOut(err) {
-		// This is not the caller's deadline, and must not match it.
-		err = fmt.Errorf("timed out after %v", c.timeout)
+// hello checks that a connection speaks RESP3. rueidis falls back on RESP2 without a word,
+// and there CLIENT TRACKING answers OK and then sends nothing.
+func hello(ctx context.Context, r rueidis.Client) error {
+	reply, err := r.Do(ctx, r.B().Hello().Protover(3).Build()).ToMessage()
+	switch {
+	case isReply(err, "unknown command", "NOPROTO "):
+		return fmt.Errorf("%w: %w", errNoRESP3, err)
+	case err == nil && !reply.IsMap():
+		return errNoRESP3
 	}
-	return c.unavailable(err)
-}
-
-func (c *client) unavailable(cause error) error {
-	return fmt.Errorf("nearcache: %w at %s: %w", ErrUnavailable, c.option.InitAddress[0], cause)
+	return err
 }
 
 func (c *client) close() {
@@ -225,16 +226,6 @@ func (c *client) close() {
 	if r := c.redis.Load(); r != nil {
 		c.closeOnce.Do((*r).Close)
 	}
-}
-
-func timedOut(err error) bool {
-	return errors.Is(err, context.DeadlineExceeded) || errors.Is(err, os.ErrDeadlineExceeded)
-}
-
-// notSent reports whether a request that failed with err cannot have reached Redis.
-func notSent(err error) bool {
-	var op *net.OpError
-	return errors.Is(err, errNotSent) || errors.As(err, &op) && op.Op == "dial"
 }
 
 // sleep reports false if ctx ends first.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"hash/fnv"
+	"maps"
 	"net"
 	"slices"
 	"strings"
@@ -12,32 +13,60 @@ import (
 	"github.com/redis/rueidis"
 )
 
-// A primary is a server that has to be tracked. One that stands alone has no id.
-type primary struct{ id, addr string }
+// A primary is a server that has to be tracked. One that stands alone has only addr.
+type primary struct {
+	addr                   string
+	id, ip, hostname, port string
+}
 
 // primaries returns the servers that may take writes.
-func (c *client) primaries(ctx context.Context) (list []primary, err error) {
+func (c *client) primaries(ctx context.Context, r rueidis.Client) ([]primary, error) {
 	seed := c.option.InitAddress[0]
-	err = c.do(ctx, func(ctx context.Context, r rueidis.Client) error {
-		if r.Mode() != rueidis.ClientModeCluster {
-			list = []primary{{addr: seed}}
-			return nil
-		}
-		nodes, err := r.Do(ctx, r.B().ClusterNodes().Build()).ToString()
-		if err == nil {
-			list, _, err = parseNodes(nodes, seed)
-		}
-		return err
-	})
+	if r.Mode() != rueidis.ClientModeCluster {
+		return []primary{{addr: seed}}, nil
+	}
+	nodes, err := r.Do(ctx, r.B().ClusterNodes().Build()).ToString()
+	if err != nil {
+		return nil, err
+	}
+	list, _, err := parseNodes(nodes)
+	chooseAddrs(list, seed, slices.Collect(maps.Keys(r.Nodes())))
 	return list, err
 }
 
-// parseNodes reads a reply to CLUSTER NODES from the server at addr. It returns the
-// primaries, sorted by id, and the id of that server.
+// chooseAddrs gives the primaries the addresses that commands go to. Those follow the
+// cluster-preferred-endpoint-type: IP addresses, hostnames, or the host that was asked.
+// CLUSTER NODES does not say which, and a primary without slots is not in use yet, so all
+// get the kind that matches most addresses in use.
+func chooseAddrs(list []primary, seed string, inUse []string) {
+	asked, _, _ := net.SplitHostPort(seed)
+	most := -1
+	for kind := range 3 {
+		addr := func(p primary) string {
+			// A node that has met no other does not know its IP address.
+			return net.JoinHostPort(cmp.Or([]string{p.ip, p.hostname, asked}[kind], p.ip, asked), p.port)
+		}
+		matches := 0
+		for _, p := range list {
+			if slices.Contains(inUse, addr(p)) {
+				matches++
+			}
+		}
+		if matches > most {
+			most = matches
+			for i, p := range list {
+				list[i].addr = addr(p)
+			}
+		}
+	}
+}
+
+// parseNodes reads a reply to CLUSTER NODES. It returns the primaries, sorted by id, and
+// the id of the server that gave it.
 //
 // A primary without slots counts, since a slot can move to it at any moment. So does one
 // that has failed and still has slots, since it serves again before others clear that flag.
-func parseNodes(reply, addr string) (list []primary, self string, _ error) {
+func parseNodes(reply string) (list []primary, self string, _ error) {
 	for line := range strings.Lines(strings.TrimPrefix(reply, "txt:")) { // rueidis leaves the type on a verbatim string
 		// id ip:port@bus[,hostname] flags primary ping pong epoch link slots...
 		fields := strings.Fields(line)
@@ -52,23 +81,16 @@ func parseNodes(reply, addr string) (list []primary, self string, _ error) {
 		if !has("master") || len(fields) == 8 && (has("fail") || has("noaddr") || has("handshake")) {
 			continue
 		}
-		list = append(list, primary{fields[0], nodeAddr(fields[1], addr)})
+		names := append(strings.Split(fields[1], ","), "")
+		endpoint, _, _ := strings.Cut(names[0], "@")
+		colon := strings.LastIndexByte(endpoint, ':')
+		list = append(list, primary{id: fields[0], ip: endpoint[:max(colon, 0)], hostname: names[1], port: endpoint[colon+1:]})
 	}
 	if list == nil {
 		return nil, "", fmt.Errorf("CLUSTER NODES named no primary")
 	}
 	slices.SortFunc(list, func(a, b primary) int { return cmp.Compare(a.id, b.id) })
 	return list, self, nil
-}
-
-// nodeAddr prefers a node's hostname. A node that has met no other does not know its IP
-// address, and is then on the host that was asked.
-func nodeAddr(field, asked string) string {
-	parts := append(strings.Split(field, ","), "")
-	endpoint, _, _ := strings.Cut(parts[0], "@")
-	colon := strings.LastIndexByte(endpoint, ':')
-	askedHost, _, _ := net.SplitHostPort(asked)
-	return net.JoinHostPort(cmp.Or(parts[1], endpoint[:max(colon, 0)], askedHost), endpoint[colon+1:])
 }
 
 func hashPrimaries(list []primary) int64 {

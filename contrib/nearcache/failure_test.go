@@ -3,14 +3,6 @@
 package nearcache_test
 
 import (
-	"context"
-	"crypto/ed25519"
-	"crypto/rand"
-	"crypto/x509"
-	"encoding/pem"
-	"errors"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -34,51 +26,6 @@ func TestWithRedisDownCallsFailAndThenRecover(t *testing.T) {
 
 	s.start()
 	awaitCached(s, getter(c, "k"), absent)
-}
-
-func TestWithRedisSilentCallsSoonFailAtOnce(t *testing.T) {
-	t.Parallel()
-	s := newServer(t)
-	var c *nearcache.Cache
-	h := newHost(t)
-	testenv.Eventually(t, "New keeps the short timeout", func() bool {
-		c, _ = nearcache.New(t.Context(), h.zone.Dict, nearcache.Options{URL: s.url(), MaxStaleness: bound, Timeout: 100 * time.Millisecond})
-		return c != nil
-	})
-	defer c.Close()
-	s.proxy.hold(all)
-	testenv.Eventually(t, "requests are no longer sent", func() bool {
-		_, err := c.Get(t.Context(), "k")
-		if !errors.Is(err, nearcache.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) {
-			t.Fatalf("got %v, want ErrUnavailable alone", err)
-		}
-		return strings.Contains(err.Error(), "request not sent")
-	})
-	s.proxy.release()
-	awaitCached(s, getter(c, "k"), absent)
-}
-
-func TestTheCallersContextEndsAWait(t *testing.T) {
-	t.Parallel()
-	s := newServer(t)
-	h := newHost(t)
-	c := h.open(nearcache.Options{URL: s.url(), MaxStaleness: long, Timeout: long})
-	s.proxy.hold(commands)
-	defer s.proxy.release()
-	for name, call := range map[string]func(context.Context) error{
-		"Get": func(ctx context.Context) error { _, err := c.Get(ctx, "k"); return err },
-		"Set": func(ctx context.Context) error { return c.Set(ctx, "k", "v", 0) },
-		"New": func(ctx context.Context) error {
-			_, err := nearcache.New(ctx, h.zone.Dict, nearcache.Options{URL: s.url(), Timeout: long})
-			return err
-		},
-	} {
-		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
-		if err := call(ctx); !errors.Is(err, context.DeadlineExceeded) || errors.Is(err, nearcache.ErrUnavailable) {
-			t.Errorf("%s: %v", name, err)
-		}
-		cancel()
-	}
 }
 
 func TestStaleIfErrorServesWhatWasValidWhenRedisWent(t *testing.T) {
@@ -130,71 +77,6 @@ func TestStaleIfErrorEndsAndNeverGoesBack(t *testing.T) {
 		}
 		return got != "v"
 	})
-}
-
-func TestRedisRefusalsAreNotOutages(t *testing.T) {
-	s, h, c := steady(t)
-	s.do("LPUSH", "list", "x")
-	_, err := c.Get(t.Context(), "list")
-	if wantError(t, err, nil, "WRONGTYPE"); errors.Is(err, nearcache.ErrUnavailable) {
-		t.Errorf("%v counts as an outage", err)
-	}
-
-	// The first user has only what docs/redis.md says that the cache needs.
-	s.do("ACL", "SETUSER", "app", "on", ">secret", "~*", "+get", "+pttl", "+set", "+del", "+ping", "+client|tracking")
-	s.do("ACL", "SETUSER", "untracked", "on", ">secret", "~*", "+@all", "-client|tracking")
-	seed(s, h.open(nearcache.Options{URL: "redis://app:secret@" + s.addr}), "k", "v")
-	for user, text := range map[string]string{"app:wrong-secret": "WRONGPASS", "untracked:secret": "client|tracking"} {
-		_, err := nearcache.New(t.Context(), h.zone.Dict, nearcache.Options{URL: "redis://" + user + "@" + s.addr, StaleIfError: long, Timeout: patient})
-		if wantError(t, err, nil, text); err != nil && strings.Contains(err.Error(), "secret") {
-			t.Errorf("%v shows the password", err)
-		}
-	}
-}
-
-func TestUnixSocketsAndTLS(t *testing.T) {
-	t.Parallel()
-	dir, tlsAddr := testenv.ZoneDir(t), reservedAddr(t)
-	socket, pemFile := filepath.Join(dir, "redis.sock"), filepath.Join(dir, "redis.pem")
-	public, private, err := ed25519.GenerateKey(nil)
-	check(err)
-	template := &x509.Certificate{NotAfter: time.Now().Add(long)}
-	check(os.WriteFile(pemFile, append(
-		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: must(x509.CreateCertificate(rand.Reader, template, template, public, private))}),
-		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(private))})...), 0o600))
-	s := newServer(t, "--unixsocket", socket, "--tls-port", port(tlsAddr), "--tls-cert-file", pemFile, "--tls-key-file", pemFile, "--tls-auth-clients", "no")
-	h := newHost(t)
-	for _, url := range []string{"unix://" + socket, "rediss://" + tlsAddr + "?skip_verify=true"} {
-		c := h.open(nearcache.Options{URL: url, MaxStaleness: long})
-		seed(s, c, "k", "first")
-		seed(s, c, "k", url)
-	}
-	_, err = nearcache.New(t.Context(), h.zone.Dict, nearcache.Options{URL: "rediss://" + tlsAddr, Timeout: patient})
-	wantError(t, err, nil, "certificate")
-}
-
-func TestBadOptionsAreRefused(t *testing.T) {
-	s, h, c := steady(t)
-	for text, o := range map[string]nearcache.Options{
-		"has to begin with":   {URL: s.dir},
-		"redis://, rediss://": {URL: "http://" + s.addr},
-		"malformed":           {URL: "redis://u:secret%@" + s.addr},
-		"absolute path":       {URL: "unix://"},
-		"no number":           {URL: s.url() + "/secret"},
-		`"master_set"`:        {URL: s.url() + "?master_set=m"},
-		"MaxStaleness is -1s": {URL: s.url(), MaxStaleness: -time.Second},
-		"at least 20ms":       {URL: s.url(), MaxStaleness: 5},
-		"StaleIfError":        {URL: s.url(), StaleIfError: -1},
-		"Timeout":             {URL: s.url(), Timeout: -1},
-	} {
-		_, err := nearcache.New(t.Context(), h.zone.Dict, o)
-		if wantError(t, err, dict.ErrInvalid, text); err != nil && strings.Contains(err.Error(), "secret") {
-			t.Errorf("%v shows the password", err)
-		}
-	}
-	_, err := nearcache.New(t.Context(), nil, nearcache.Options{URL: s.url()})
-	wantError(t, err, dict.ErrInvalid, "nil")
-	wantError(t, c.Set(t.Context(), "k", "v", -1), dict.ErrInvalid, "TTL")
 }
 
 func TestCloseLeavesNoConnectionAndTheZoneOpen(t *testing.T) {

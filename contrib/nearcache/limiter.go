@@ -2,6 +2,7 @@ package nearcache
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"strconv"
@@ -15,6 +16,7 @@ import (
 // LimiterOptions configures a Limiter. All hosts should give the same Limit and Per.
 type LimiterOptions struct {
 	URL     string        // as in Options
+	TLS     *tls.Config   // as in Options
 	Timeout time.Duration // as in Options
 
 	// Name tells limits apart, and has no colon. A key's count is "fleet:NAME:KEY" in Redis.
@@ -68,7 +70,7 @@ func NewLimiter(d *dict.Dict, o LimiterOptions) (*Limiter, error) {
 	case o.Batch == 0:
 		o.Batch = max(1, o.Limit/100)
 	}
-	client, err := newClient(o.URL, o.Timeout)
+	client, err := newClient(o.URL, o.TLS, o.Timeout)
 	if err != nil {
 		return nil, err
 	}

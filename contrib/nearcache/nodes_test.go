@@ -2,6 +2,7 @@ package nearcache
 
 import (
 	"slices"
+	"strings"
 	"testing"
 )
 
@@ -13,14 +14,33 @@ replica 127.0.0.4:7003@17003 slave c 0 0 1 connected
 gone 127.0.0.5:7004@17004 master,fail - 0 0 4 disconnected
 forgotten :0@0 master,noaddr - 0 0 5 disconnected
 d 127.0.0.6:7005@17005,,tls-port=0 master,fail? - 0 0 6 connected
-`, "seed.example:7000")
-	want := []primary{{"a", "[::1]:7001"}, {"b", "b.example:7002"}, {"c", "seed.example:7000"}, {"d", "127.0.0.6:7005"}}
+`)
+	want := []primary{
+		{id: "a", ip: "::1", port: "7001"}, {id: "b", ip: "127.0.0.3", hostname: "b.example", port: "7002"},
+		{id: "c", port: "7000"}, {id: "d", ip: "127.0.0.6", port: "7005"},
+	}
 	if err != nil || self != "c" || !slices.Equal(list, want) {
 		t.Errorf("got %v, %q, %v", list, self, err)
 	}
 	for _, reply := range []string{"", "OK", "a 127.0.0.1:1@2 slave b 0 0 1 connected\n"} {
-		if _, _, err := parseNodes(reply, "127.0.0.1:1"); err == nil {
+		if _, _, err := parseNodes(reply); err == nil {
 			t.Errorf("%q was accepted", reply)
+		}
+	}
+
+	for inUse, want := range map[string]string{
+		"":               "[::1]:7001 127.0.0.3:7002 seed:7000 127.0.0.6:7005",
+		"127.0.0.3:7002": "[::1]:7001 127.0.0.3:7002 seed:7000 127.0.0.6:7005",
+		"b.example:7002": "[::1]:7001 b.example:7002 seed:7000 127.0.0.6:7005",
+		"seed:7002":      "seed:7001 seed:7002 seed:7000 seed:7005",
+	} {
+		chooseAddrs(list, "seed:7000", []string{"seed:7000", inUse})
+		var got []string
+		for _, p := range list {
+			got = append(got, p.addr)
+		}
+		if strings.Join(got, " ") != want {
+			t.Errorf("with %q in use: %q", inUse, got)
 		}
 	}
 }

@@ -3,13 +3,12 @@ package nearcache
 import (
 	"cmp"
 	"crypto/sha256"
+	"crypto/tls"
 	"encoding/base64"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/shdict/shdict/dict"
 )
 
 const (
@@ -28,9 +27,14 @@ type Options struct {
 	// ?addr=host:port, which may be repeated, names more of its nodes.
 	URL string
 
+	// TLS has the CAs to trust and the client's certificate. If it is set, connections use
+	// TLS with redis:// too. ServerName defaults to the URL's host, for all nodes.
+	TLS *tls.Config
+
 	// Prefixes chooses the keys that are kept in the zone; none means all. Other keys
 	// are read from Redis each time. Redis tells every host of every write under these
-	// prefixes, so leave out what is written often and read seldom.
+	// prefixes, so leave out what is written often and read seldom. "user:*" means
+	// "user:", and a * anywhere else is an error.
 	Prefixes []string
 
 	// MaxStaleness bounds how long a read may go on returning a value after Redis has
@@ -52,10 +56,6 @@ type Options struct {
 	OnError func(error)
 }
 
-func invalidf(format string, args ...any) error {
-	return fmt.Errorf("nearcache: %w: %s", dict.ErrInvalid, fmt.Sprintf(format, args...))
-}
-
 // withDefaults checks o and fills it in.
 func (o Options) withDefaults() (Options, error) {
 	o.MaxStaleness = cmp.Or(o.MaxStaleness, defaultMaxStaleness)
@@ -67,6 +67,12 @@ func (o Options) withDefaults() (Options, error) {
 	}
 	if o.OnError == nil {
 		o.OnError = func(error) {}
+	}
+	o.Prefixes = slices.Clone(o.Prefixes)
+	for i, p := range o.Prefixes {
+		if o.Prefixes[i] = strings.TrimRight(p, "*"); strings.Contains(o.Prefixes[i], "*") {
+			return o, invalidf("Prefixes has the pattern %.100q, but Redis tracks keys only by how they begin", p)
+		}
 	}
 	o.Prefixes = disjoint(o.Prefixes)
 	return o, nil

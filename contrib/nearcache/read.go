@@ -134,22 +134,24 @@ func (c *Cache) load(ctx context.Context, key string) (entry, error) {
 // fetch asks Redis, in one round trip. It needs the TTL because Redis announces an expiry
 // only when it gets round to deleting the key, which can be minutes late.
 func (c *Cache) fetch(ctx context.Context, key string) (entry, error) {
-	var e entry
-	err := c.client.do(ctx, func(ctx context.Context, r rueidis.Client) (err error) {
+	return request(ctx, c.client, key, func(ctx context.Context, r rueidis.Client) (entry, error) {
 		sent := now(c.d)
 		replies := r.DoMulti(ctx, r.B().Get().Key(key).Build(), r.B().Pttl().Key(key).Build())
-		if e.value, err = replies[0].ToString(); rueidis.IsRedisNil(err) {
-			e.expires = absent
-			return nil
-		} else if err != nil {
-			return err
-		}
-		ms, err := replies[1].AsInt64()
-		if e.expires = never; ms != -1 && ms < (absent-sent)/int64(time.Millisecond) {
-			e.expires = sent + ms*int64(time.Millisecond) // past, if the key has just gone
-		}
-		return err
+		return parseEntry(replies[0], replies[1], sent)
 	})
+}
+
+// parseEntry reads the replies to a GET and a PTTL.
+func parseEntry(get, pttl rueidis.RedisResult, sent int64) (e entry, err error) {
+	if e.value, err = get.ToString(); rueidis.IsRedisNil(err) {
+		return entry{expires: absent}, nil
+	} else if err != nil {
+		return e, err
+	}
+	ms, err := pttl.AsInt64()
+	if e.expires = never; ms != -1 && ms < (absent-sent)/int64(time.Millisecond) {
+		e.expires = sent + ms*int64(time.Millisecond) // past, if the key has just gone
+	}
 	return e, err
 }
 

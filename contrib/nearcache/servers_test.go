@@ -95,6 +95,11 @@ func (s *server) kill() {
 	}
 }
 
+// stop returns once the server has stopped.
+func (s *server) stop() { (&child{cmd: s.cmd}).stop() }
+
+func (s *server) resume() { (&child{cmd: s.cmd}).resume() }
+
 func (s *server) try(args ...string) rueidis.RedisResult {
 	return s.redis.Do(context.Background(), s.redis.B().Arbitrary(args[0]).Args(args[1:]...).Build())
 }

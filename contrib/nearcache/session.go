@@ -42,7 +42,7 @@ type feed struct {
 
 // subscribe starts a session, which the caller must close.
 func (c *Cache) subscribe(ctx context.Context, tracker int64) (*session, error) {
-	primaries, err := c.client.primaries(ctx)
+	primaries, err := request(ctx, c.client, "", c.client.primaries)
 	if err != nil {
 		return nil, err
 	}
@@ -85,9 +85,14 @@ func (s *session) open(f *feed) (err error) {
 		return s.dial(ctx, f, d, config)
 	}
 	if f.redis, err = rueidis.NewClient(o); err != nil {
-		return s.client.explain(err)
+		return s.client.explain(s.ctx, err)
 	}
 	f.greeted.Store(true)
+	ctx, cancel := context.WithTimeout(s.ctx, s.client.timeout)
+	defer cancel()
+	if err := hello(ctx, f.redis); err != nil {
+		return s.client.explain(s.ctx, err)
+	}
 	tracking := f.redis.B().Arbitrary("CLIENT", "TRACKING", "ON", "BCAST")
 	for _, p := range s.options.Prefixes {
 		if p != "" {
@@ -99,15 +104,7 @@ func (s *session) open(f *feed) (err error) {
 }
 
 func (s *session) dial(ctx context.Context, f *feed, d *net.Dialer, config *tls.Config) (net.Conn, error) {
-	var conn net.Conn
-	var err error
-	if unix := s.client.option.DialCtxFn; unix != nil {
-		conn, err = unix(ctx, f.addr, d, config)
-	} else if config != nil {
-		conn, err = (&tls.Dialer{NetDialer: d, Config: config}).DialContext(ctx, "tcp", f.addr)
-	} else {
-		conn, err = d.DialContext(ctx, "tcp", f.addr)
-	}
+	conn, err := s.client.option.DialCtxFn(ctx, f.addr, d, config)
 	if err != nil {
 		return nil, err
 	}
@@ -152,28 +149,37 @@ func (s *session) invalidate(keys []rueidis.RedisMessage) {
 	}
 }
 
+// ask returns a reply that is a string, and "" for any other.
 func (s *session) ask(f *feed, cmd rueidis.Completed) (string, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, s.client.timeout)
 	defer cancel()
-	reply, err := f.redis.Do(ctx, cmd).ToString()
+	reply, err := f.redis.Do(ctx, cmd).ToMessage()
 	if err != nil {
-		return "", s.client.explain(err)
+		return "", s.client.explain(s.ctx, err)
 	}
-	return reply, nil
+	text, _ := reply.ToString()
+	return text, nil
 }
 
-// roundTrip also checks, in a cluster, that the server knows of no primary that is not
-// tracked. It has to know of one before it can hand it a slot or vote for it.
+// roundTrip returns once the invalidations so far have been applied. An error reply does
+// not show that: while Redis is BUSY or LOADING it sends replies, but no invalidations.
+//
+// In a cluster it also checks that the server knows of no primary that is not tracked. It
+// has to know of one before it can hand it a slot or vote for it.
 func (s *session) roundTrip(f *feed) error {
 	if f.id == "" {
 		_, err := s.ask(f, f.redis.B().Ping().Build())
+		if isReply(err, "MISCONF ") {
+			// After a failed save Redis serves reads, but gives PING this reply, even when BUSY.
+			_, err = s.ask(f, f.redis.B().Pttl().Key(s.options.Prefixes[0]).Build())
+		}
 		return err
 	}
 	nodes, err := s.ask(f, f.redis.B().ClusterNodes().Build())
 	if err != nil {
 		return err
 	}
-	primaries, self, err := parseNodes(nodes, f.addr)
+	primaries, self, err := parseNodes(nodes)
 	if err == nil && (self != f.id || hashPrimaries(primaries) != s.primaries) {
 		err = errNewPrimaries
 	}

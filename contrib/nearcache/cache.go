@@ -1,11 +1,13 @@
 package nearcache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -26,10 +28,13 @@ type Cache struct {
 	lease     leaseKey
 	lastLease atomic.Pointer[leaseCopy]
 
-	failures chan error // the tracker's first, for New
-	stop     context.CancelFunc
-	stopped  chan struct{}
-	closed   atomic.Bool
+	flights flights // of Load
+
+	reporting sync.Mutex // makes OnError's calls one at a time
+	failures  chan error // the tracker's first, for New
+	stop      context.CancelFunc
+	stopped   chan struct{}
+	closed    atomic.Bool
 }
 
 // New connects to Redis, and returns a cache in the zone d. ctx bounds this call alone.
@@ -53,6 +58,7 @@ func New(ctx context.Context, d *dict.Dict, o Options) (*Cache, error) {
 	c := &Cache{
 		d: d, options: o, client: client,
 		namespace: ns, prefix: ns + ":", lease: leaseKey{d, ns + ".lease"},
+		flights:  flights{running: map[string]*flight{}},
 		failures: make(chan error, 1), stopped: make(chan struct{}),
 	}
 	c.lastLease.Store(new(leaseCopy))
@@ -105,6 +111,8 @@ func (c *Cache) report(err error) {
 	case c.failures <- err:
 	default:
 	}
+	c.reporting.Lock()
+	defer c.reporting.Unlock()
 	c.options.OnError(err)
 }
 
@@ -129,33 +137,52 @@ func (c *Cache) Set(ctx context.Context, key, value string, ttl time.Duration) e
 	if ttl < 0 {
 		return invalidf("the TTL is negative: %v", ttl)
 	}
-	return c.write(ctx, key, func(b rueidis.Builder) rueidis.Completed {
+	value = strings.Clone(value) // see write
+	return c.write(ctx, key, func(b rueidis.Builder, key string) rueidis.Completed {
 		if ttl == 0 {
 			return b.Set().Key(key).Value(value).Build()
 		}
-		return b.Set().Key(key).Value(value).PxMilliseconds(int64((ttl-1)/time.Millisecond) + 1).Build()
+		return b.Set().Key(key).Value(value).PxMilliseconds(milliseconds(ttl)).Build()
 	})
 }
+
+// milliseconds rounds a positive duration up.
+func milliseconds(d time.Duration) int64 { return int64((d-1)/time.Millisecond) + 1 }
 
 // Delete removes a key from Redis, and succeeds on a missing key too. Once it has
 // returned, no process of this host reads an older value.
 func (c *Cache) Delete(ctx context.Context, key string) error {
-	return c.write(ctx, key, func(b rueidis.Builder) rueidis.Completed { return b.Del().Key(key).Build() })
+	return c.write(ctx, key, func(b rueidis.Builder, key string) rueidis.Completed { return b.Del().Key(key).Build() })
 }
 
 // write drops the zone's entry rather than store the new value there. Another client's
 // write may have followed this one, and its invalidation may have been applied already.
-func (c *Cache) write(ctx context.Context, key string, command func(rueidis.Builder) rueidis.Completed) error {
+func (c *Cache) write(ctx context.Context, key string, command func(rueidis.Builder, string) rueidis.Completed) error {
 	if c.closed.Load() {
 		return dict.ErrClosed
 	}
+	key = strings.Clone(key) // the request can outlive this call, and Fiber reuses its strings
 	_, err := request(ctx, c.client, key, func(ctx context.Context, r rueidis.Client) (struct{}, error) {
-		return struct{}{}, r.Do(ctx, command(r.B())).Error()
+		// The claim goes first, so that no load can store between the two. One DEL of both
+		// keys would fail while their slot moves.
+		results := r.DoMulti(ctx, r.B().Del().Key(claimKey(key)).Build(), command(r.B(), key))
+		if err := results[1].Error(); err != nil || isReply(results[0].Error(), "NOPERM ") { // a user who cannot Load either
+			return struct{}{}, err
+		} else if err = results[0].Error(); err != nil {
+			return struct{}{}, fmt.Errorf("%w: %s", errClaimKept, err.Error())
+		}
+		return struct{}{}, nil
 	})
-	if notApplied(err) {
-		return err // the entry is still right, and Redis may not be able to give it again
+	var dropErr error
+	if c.keeps(key) {
+		dropErr = c.d.Delete(c.fallbackKey(key))
 	}
-	if dropErr := c.drop(key); err == nil && dropErr != nil {
+	// Otherwise the entry is still right, and Redis may not be able to give it again.
+	if !notApplied(err) {
+		dropErr = cmp.Or(c.drop(key), dropErr)
+	}
+	c.flights.cancel(key)
+	if err == nil && dropErr != nil {
 		return fmt.Errorf("nearcache: Redis has the write, but the zone may have the old value: %w", dropErr)
 	}
 	return err

@@ -46,6 +46,17 @@ func drain(s *server, c *nearcache.Cache) {
 	testenv.Eventually(s.t, "an invalidation arrives", func() bool { return read(c, "barrier") == n })
 }
 
+// awaitInvalidation waits until key is not cached, without a request to Redis: only a hit
+// answers under a context that has ended.
+func awaitInvalidation(t *testing.T, c *nearcache.Cache, key string) {
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	testenv.Eventually(t, "the invalidation is applied", func() bool {
+		_, err := c.Get(ended, key)
+		return err != nil
+	})
+}
+
 func TestValuesAndAbsenceAreAskedForOnce(t *testing.T) {
 	s, _, c := steady(t)
 	values := map[string]string{
@@ -148,13 +159,7 @@ func TestASlowReplyDoesNotOverwriteALaterChange(t *testing.T) {
 				testenv.Eventually(t, "Redis has answered", func() bool { return s.calls(slow) > before })
 				s.do(change...)
 				s.do("DEL", "witness")
-				// Only a hit answers under a context that has ended.
-				ended, cancel := context.WithCancel(t.Context())
-				cancel()
-				testenv.Eventually(t, "the invalidation is applied", func() bool {
-					_, err := c.Get(ended, "witness")
-					return err != nil
-				})
+				awaitInvalidation(t, c, "witness")
 				s.proxy.release()
 				slowpoke.answer()
 				if got := slowpoke.get("k"); got == "earlier" {

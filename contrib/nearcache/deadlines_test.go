@@ -22,10 +22,12 @@ func calls(h *host, url string) map[string]func(ctx context.Context, key string)
 	l := h.limiter(nearcache.LimiterOptions{URL: url, Limit: 10, Per: long, Timeout: long})
 	admitted(l, "connect", 1)
 	return map[string]func(context.Context, string) error{
-		"Get":    func(ctx context.Context, key string) error { _, err := c.Get(ctx, key); return err },
-		"Set":    func(ctx context.Context, key string) error { return c.Set(ctx, key, "v", 0) },
-		"Delete": c.Delete,
-		"Allow":  func(ctx context.Context, key string) error { _, err := l.Allow(ctx, key); return err },
+		"Get":     func(ctx context.Context, key string) error { _, err := c.Get(ctx, key); return err },
+		"Set":     func(ctx context.Context, key string) error { return c.Set(ctx, key, "v", 0) },
+		"Delete":  c.Delete,
+		"GetMany": func(ctx context.Context, key string) error { _, err := c.GetMany(ctx, []string{key, "k"}); return err },
+		"Load":    func(ctx context.Context, key string) error { _, err := c.Load(ctx, key, returns("v", 0)); return err },
+		"Allow":   func(ctx context.Context, key string) error { _, err := l.Allow(ctx, key); return err },
 	}
 }
 

@@ -21,8 +21,9 @@ import (
 var ErrUnavailable = errors.New("cannot use Redis")
 
 var (
-	errNotSent = errors.New("request not sent")
-	errNoRESP3 = errors.New("the server does not accept HELLO 3, so it cannot send invalidations")
+	errNotSent   = errors.New("request not sent")
+	errClaimKept = errors.New("the write was made, but a load may still undo it")
+	errNoRESP3   = errors.New("the server does not accept HELLO 3, so it cannot send invalidations")
 )
 
 // outages are the starts of the replies that are about the server and not the request.

@@ -279,6 +279,12 @@ func serve(s setup) {
 			check(out.Encode(read(c, o.Key)))
 		case "set":
 			check(out.Encode(fmt.Sprint(c.Set(context.Background(), o.Key, o.Value, 0))))
+		case "load": // the next order has the loader's value
+			check(out.Encode(load(context.Background(), c, o.Key, func(context.Context) (string, time.Duration, error) {
+				check(out.Encode("loading"))
+				err := in.Decode(&o)
+				return o.Value, 0, err
+			})))
 		case "hog":
 			for large := dict.String(strings.Repeat("x", 100_000)); ; {
 				must(zone.Set("hog", large))

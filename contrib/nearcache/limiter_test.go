@@ -203,17 +203,7 @@ func spend(l *nearcache.Limiter, out *json.Encoder) {
 	}
 }
 
-func TestAFleetNeverAdmitsMoreThanTheLimit(t *testing.T) {
-	t.Parallel()
-	for name, servers := range map[string]func(*testing.T) cluster{
-		"alone": func(t *testing.T) cluster { return cluster{newServer(t)} }, "cluster": newCluster,
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			overload(t, servers(t))
-		})
-	}
-}
+func TestAFleetNeverAdmitsMoreThanTheLimit(t *testing.T) { aloneAndAsACluster(t, overload) }
 
 func overload(t *testing.T, nodes cluster) {
 	const limit, per = 1000, time.Second

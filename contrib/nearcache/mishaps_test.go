@@ -3,6 +3,8 @@
 package nearcache_test
 
 import (
+	"cmp"
+	"context"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -36,14 +38,26 @@ type sighting struct {
 	Start, End time.Duration
 }
 
-// observe is a child's loop. It reads all keys in a random order, and reports them.
+// observe is a child's loop. It reads random keys, half of them in a batch, and reports them.
 func observe(c *nearcache.Cache, seed uint64, out *json.Encoder) {
 	for random := rand.New(rand.NewPCG(seed, 0)); ; time.Sleep(10 * time.Millisecond) {
 		var seen []sighting
-		for _, i := range random.Perm(keyCount)[:keyCount/2] {
+		order := random.Perm(keyCount)
+		for _, i := range order[:keyCount/4] {
 			start := clock()
 			if v := read(c, keyName(i)); v == absent || !strings.HasPrefix(v, "(") {
 				seen = append(seen, sighting{i, v, start, clock()})
+			}
+		}
+		batch, start := order[keyCount/4:keyCount/2], clock()
+		var keys []string
+		for _, i := range batch {
+			keys = append(keys, keyName(i))
+		}
+		values, err := c.GetMany(context.Background(), keys)
+		for _, i := range batch {
+			if v, ok := values[keyName(i)]; ok || err == nil {
+				seen = append(seen, sighting{i, cmp.Or(v, absent), start, clock()})
 			}
 		}
 		check(out.Encode(seen))
@@ -202,6 +216,12 @@ var mishaps = []mishap{
 		f.pass(bound)
 		p.release()
 	}},
+	{"fail a save", func(f *fleet) {
+		s := f.node()
+		failASave(s)
+		f.awaitHits()
+		mendSaves(s)
+	}},
 	{"flush", func(f *fleet) {
 		s := f.node()
 		f.lose(s, func() { s.do("FLUSHALL") })
@@ -290,9 +310,7 @@ func suffer(t *testing.T, nodes cluster, mishaps []mishap) {
 func (f *fleet) awaitHits() {
 	f.Helper()
 	count := func() (reads, requests int) {
-		for _, s := range f.nodes {
-			requests += s.calls("get")
-		}
+		requests = f.nodes.calls("get")
 		f.seenMu.Lock()
 		defer f.seenMu.Unlock()
 		return len(f.sightings), requests

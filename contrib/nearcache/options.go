@@ -50,9 +50,9 @@ type Options struct {
 	// The default is 1 s.
 	Timeout time.Duration
 
-	// OnError is told why tracking broke off, which no call returns: reads then go to
-	// Redis. It is called in the tracker's process, from one goroutine, and must not
-	// block or call Close.
+	// OnError gets the errors that no call returns: why tracking broke off, so that reads go
+	// to Redis, and why Load could not use Redis. It gets one at a time, and must not block
+	// or call the Cache's Load or Close.
 	OnError func(error)
 }
 

@@ -1,8 +1,10 @@
 package nearcache
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -70,13 +72,22 @@ func (c *Cache) copyLease() *leaseCopy {
 var errUncached = errors.New("the zone cannot serve this read")
 
 func (c *Cache) miss(ctx context.Context, key string) (entry, error) {
-	e, err := c.load(ctx, key)
-	if errors.Is(err, errUncached) {
-		if e, err = c.fetch(ctx, key); err == nil && c.options.StaleIfError > 0 {
-			c.dropUnless(key, e)
-		}
+	e, err := c.fill(ctx, key)
+	if err == nil {
+		return e, nil
+	} else if errors.Is(err, errUncached) {
+		e, err = c.fetch(ctx, key)
 	}
-	if c.options.StaleIfError > 0 && errors.Is(err, ErrUnavailable) {
+	return c.orStale(key, e, err)
+}
+
+// orStale applies StaleIfError to a reply that has not gone into the zone.
+func (c *Cache) orStale(key string, e entry, err error) (entry, error) {
+	switch {
+	case c.options.StaleIfError == 0:
+	case err == nil:
+		c.dropUnless(key, e)
+	case errors.Is(err, ErrUnavailable):
 		if old, ok := c.stale(key); ok {
 			return old, nil
 		}
@@ -84,8 +95,8 @@ func (c *Cache) miss(ctx context.Context, key string) (entry, error) {
 	return e, err
 }
 
-// load returns a valid entry, which it loads into the zone unless another caller does.
-func (c *Cache) load(ctx context.Context, key string) (entry, error) {
+// fill returns a valid entry, which it loads into the zone unless another caller does.
+func (c *Cache) fill(ctx context.Context, key string) (entry, error) {
 	waiting, cancel := context.WithTimeout(ctx, c.client.timeout)
 	defer cancel()
 	name := c.prefix + key
@@ -131,14 +142,42 @@ func (c *Cache) load(ctx context.Context, key string) (entry, error) {
 	return entry{}, errUncached
 }
 
-// fetch asks Redis, in one round trip. It needs the TTL because Redis announces an expiry
-// only when it gets round to deleting the key, which can be minutes late.
 func (c *Cache) fetch(ctx context.Context, key string) (entry, error) {
-	return request(ctx, c.client, key, func(ctx context.Context, r rueidis.Client) (entry, error) {
+	r := c.fetchMany(ctx, []string{key})[0]
+	return r.entry, r.err
+}
+
+// A reply is Redis's answer about one key.
+type reply struct {
+	entry
+	err error
+}
+
+// fetchMany asks Redis, in one round trip to each primary. It needs the TTLs because Redis
+// announces an expiry only when it gets round to deleting the key, which can be minutes late.
+func (c *Cache) fetchMany(ctx context.Context, keys []string) []reply {
+	replies, err := request(ctx, c.client, keys[0], func(ctx context.Context, r rueidis.Client) (_ []reply, broken error) {
+		commands := make(rueidis.Commands, 0, 2*len(keys))
+		for _, key := range keys {
+			commands = append(commands, r.B().Get().Key(key).Build(), r.B().Pttl().Key(key).Build())
+		}
 		sent := now(c.d)
-		replies := r.DoMulti(ctx, r.B().Get().Key(key).Build(), r.B().Pttl().Key(key).Build())
-		return parseEntry(replies[0], replies[1], sent)
+		results, replies := r.DoMulti(ctx, commands...), make([]reply, len(keys))
+		for i := range replies {
+			replies[i].entry, replies[i].err = parseEntry(results[2*i], results[2*i+1], sent)
+			broken = cmp.Or(broken, results[2*i].NonRedisError(), results[2*i+1].NonRedisError())
+		}
+		return replies, broken
 	})
+	if replies == nil {
+		return slices.Repeat([]reply{{err: err}}, len(keys))
+	}
+	for i, r := range replies {
+		if r.err != nil {
+			replies[i].err = c.client.explain(ctx, r.err)
+		}
+	}
+	return replies
 }
 
 // parseEntry reads the replies to a GET and a PTTL.
@@ -163,8 +202,8 @@ func (c *Cache) stale(key string) (entry, bool) {
 	return e, e.validIn(l.epoch, t) && l.within(t, c.options.MaxStaleness+min(c.options.StaleIfError, never-c.options.MaxStaleness))
 }
 
-// dropUnless deletes an entry that Redis has just contradicted, so that stale does not
-// take a reader back to it.
+// dropUnless deletes an entry that Redis has just contradicted, so that no reader goes back
+// to it.
 func (c *Cache) dropUnless(key string, current entry) {
 	if it, err := c.d.Get(c.prefix + key); err == nil {
 		if e := decodeEntry(it.Value); e.value != current.value || (e.expires == absent) != (current.expires == absent) {

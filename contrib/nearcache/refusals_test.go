@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -41,10 +42,18 @@ func (s *server) refuses(reply string, args ...string) bool {
 }
 
 func failASave(s *server) {
-	s.do("CONFIG", "SET", "save", "3600 1", "stop-writes-on-bgsave-error", "yes")
-	check(os.RemoveAll(s.dir))
+	s.do("CONFIG", "SET", "save", "3600 1")
+	check(os.RemoveAll(filepath.Join(s.dir, "dump.rdb")))
+	check(os.Mkdir(filepath.Join(s.dir, "dump.rdb"), 0o700)) // in the way of the file
 	s.do("BGSAVE")
-	testenv.Eventually(s.t, "the save fails", func() bool { return s.refuses("MISCONF", "PING") })
+	testenv.Eventually(s.t, "the save fails", func() bool {
+		return s.refuses("MISCONF", "PING") && strings.Contains(s.do("INFO", "persistence"), "rdb_bgsave_in_progress:0")
+	})
+}
+
+func mendSaves(s *server) {
+	s.do("CONFIG", "SET", "save", "")
+	check(os.Remove(filepath.Join(s.dir, "dump.rdb")))
 }
 
 func followNobody(s *server) { s.do("REPLICAOF", "127.0.0.1", port(reservedAddr(s.t))) }
@@ -57,7 +66,7 @@ func runForever(s *server) {
 var states = map[string]state{
 	"MISCONF": {
 		reply: "MISCONF", reads: true, lease: true,
-		enter: failASave, leave: command("CONFIG", "SET", "stop-writes-on-bgsave-error", "no"),
+		enter: failASave, leave: mendSaves,
 	},
 	"OOM": {
 		reply: "OOM", reads: true, deletes: true, lease: true,
@@ -104,7 +113,6 @@ func TestEachRefusalOfACluster(t *testing.T) {
 	s := newNode(t)
 	s.do("CLUSTER", "ADDSLOTSRANGE", "0", fmt.Sprint(slots-1))
 	cluster{s}.awaitUp()
-	// MISCONF comes last, since it takes the folder of the cluster's file away.
 	for _, name := range []string{"CLUSTERDOWN", "OOM", "NOREPLICAS", "BUSY", "LOADING", "MISCONF"} {
 		t.Run(name, func(t *testing.T) {
 			s.do("FLUSHALL")
@@ -158,6 +166,12 @@ func endure(t *testing.T, s *server, st state) {
 	} else {
 		refused(err)
 	}
+	if _, err := c.GetMany(t.Context(), []string{"cold", "colder"}); st.reads {
+		check(err)
+	} else {
+		refused(err)
+	}
+	want(t, load(t.Context(), c, "row", returns("from the database", 0)), "from the database")
 	if st.flushes {
 		testenv.Eventually(t, "the old value is gone", func() bool { return read(stale, "k") != "old" })
 	} else {

@@ -121,6 +121,7 @@ type setup struct {
 	MaxStaleness, Timeout time.Duration
 	ZoneTimeout           time.Duration
 	Limiter               *nearcache.LimiterOptions // instead of a cache
+	Seed                  uint64                    // for its calls
 }
 
 // An order is a line to a child, which answers with a line. Some answer until it is killed.
@@ -254,7 +255,7 @@ func serve(s setup) {
 	defer zone.Close()
 	in, out := json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout)
 	if s.Limiter != nil {
-		spend(must(nearcache.NewLimiter(zone.Dict, *s.Limiter)), out)
+		spend(must(nearcache.NewLimiter(zone.Dict, *s.Limiter)), s.Seed, out)
 	}
 	separator := "?"
 	if strings.Contains(s.URL, "?") {

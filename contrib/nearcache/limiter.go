@@ -22,13 +22,14 @@ type LimiterOptions struct {
 	// Name tells limits apart, and has no colon. A key's count is "fleet:NAME:KEY" in Redis.
 	Name string
 
-	// All hosts together admit at most Limit calls for a key in any period of length Per.
+	// All hosts together admit at most Limit tokens for a key in any period of length Per.
 	// Per is at least a second.
 	Limit int
 	Per   time.Duration
 
-	// Batch is the most tokens that a host takes from Redis at once. The default is a
-	// hundredth of Limit. With 1, every admission is a request, and no token lies unused.
+	// Batch is the most tokens that a host takes from Redis at once, unless one call
+	// needs more. The default is a hundredth of Limit. With 1, every admission is a request,
+	// and no token lies unused.
 	Batch int
 }
 
@@ -88,17 +89,30 @@ func (l *Limiter) Close() error {
 	return nil
 }
 
-// Allow takes one token for key. Remaining is what the fleet had left when this host last
-// asked, plus what the host holds.
+// Allow is AllowN for one token.
+func (l *Limiter) Allow(ctx context.Context, key string) (limit.Result, error) {
+	return l.AllowN(ctx, key, 1)
+}
+
+// AllowN takes n tokens for key, all or none. An n above Limit fails with dict.ErrInvalid.
+// Remaining is what the fleet had left when this host last asked, plus what the host holds.
+// ResetAfter is the time until no token that was taken by then counts, at most 1.1 times Per.
 //
-// While Redis is away, the host spends the tokens that it has. After that Allow admits
+// With 0 it only looks. That always asks Redis, and its result is OK.
+//
+// While Redis is away, the host spends the tokens that it has. After that AllowN admits
 // nothing, and fails with ErrUnavailable within twice the Timeout. Whether such a call
 // goes ahead is the caller's choice.
-func (l *Limiter) Allow(ctx context.Context, key string) (limit.Result, error) {
-	if l.client.closed.Err() != nil {
+func (l *Limiter) AllowN(ctx context.Context, key string, n int) (limit.Result, error) {
+	switch {
+	case l.client.closed.Err() != nil:
 		return limit.Result{}, dict.ErrClosed
+	case n < 0:
+		return limit.Result{}, invalidf("a cost of %d is negative", n)
+	case n > l.options.Limit:
+		return limit.Result{}, invalidf("a cost of %d is above the burst, which is the Limit of %d, and can never be admitted", n, l.options.Limit)
 	}
-	name := l.prefix + key
+	name, cost := l.prefix+key, int64(n)
 	for start := now(l.d); ; {
 		it, err := l.d.Get(name)
 		if err != nil && !errors.Is(err, dict.ErrNotFound) {
@@ -106,15 +120,17 @@ func (l *Limiter) Allow(ctx context.Context, key string) (limit.Result, error) {
 		}
 		b, t := decodeBatch(it.Value), now(l.d)
 		switch {
-		case t < b.until && b.left > 0:
-			b.left--
+		case cost == 0:
+			return l.look(ctx, key, b)
+		case t < b.until && b.left >= cost:
+			b.left -= cost
 			if ok, err := l.swap(name, it.Value, b); err != nil {
 				return limit.Result{}, err
 			} else if ok {
-				return b.admitted(), nil
+				return l.admitted(b, t), nil
 			}
-		case t < b.until && b.retryAt > 0:
-			return b.refused(t), nil
+		case t < b.until && b.refuses(cost):
+			return l.refused(b, cost, t), nil
 		case ctx.Err() != nil:
 			return limit.Result{}, ctx.Err()
 		case b.failedAt > start:
@@ -131,7 +147,7 @@ func (l *Limiter) Allow(ctx context.Context, key string) (limit.Result, error) {
 			if ok, err := l.swap(name, it.Value, claim); err != nil {
 				return limit.Result{}, err
 			} else if ok {
-				return l.refill(ctx, key, b, claim)
+				return l.refill(ctx, key, b, claim, cost)
 			}
 		}
 	}
@@ -153,28 +169,54 @@ func (l *Limiter) awaitRefill(ctx context.Context, name string, old dict.Value, 
 	return nil
 }
 
-// refill replaces the claim by a new batch, of which the caller gets the first token.
-func (l *Limiter) refill(ctx context.Context, key string, last, claim batch) (limit.Result, error) {
-	b, err := l.take(ctx, key, last)
+// refill replaces the claim by a new batch, of which the caller gets the first n tokens.
+func (l *Limiter) refill(ctx context.Context, key string, last, claim batch, n int64) (limit.Result, error) {
+	b, err := l.take(ctx, key, last, n)
 	if err == nil && b.left > 0 && now(l.d) >= b.until {
 		// This process was held up. Give the tokens back for fresh ones.
-		if b, err = l.take(ctx, key, b); err == nil && b.left > 0 && now(l.d) >= b.until {
+		if b, err = l.take(ctx, key, b, n); err == nil && b.left > 0 && now(l.d) >= b.until {
 			err = l.client.unavailable(fmt.Errorf("tokens ran out on the way, in over %v", l.options.Per/steps))
 		}
 	}
 	var result limit.Result
-	switch {
+	switch t := now(l.d); {
 	case errors.Is(err, ErrUnavailable):
-		b.failedAt = now(l.d)
+		b.failedAt = t
 	case err != nil:
 	case b.left > 0:
-		b.left--
-		result = b.admitted()
+		b.left -= n
+		result = l.admitted(b, t)
 	default:
-		result = b.refused(now(l.d))
+		result = l.refused(b, n, t)
 	}
 	// If the claim is gone or the zone refuses, the rest of the batch is lost: that only
 	// admits less.
 	_, _ = l.swap(l.prefix+key, claim.encode(), b)
 	return result, err
+}
+
+// look counts the tokens that the host holds as not taken.
+func (l *Limiter) look(ctx context.Context, key string, held batch) (limit.Result, error) {
+	b, err := l.take(ctx, key, held, 0)
+	if err != nil {
+		return limit.Result{}, err
+	}
+	r := l.admitted(b, now(l.d))
+	if r.Remaining == r.Limit {
+		r.ResetAfter = 0
+	}
+	return r, nil
+}
+
+func (l *Limiter) admitted(b batch, now int64) limit.Result {
+	return limit.Result{
+		OK: true, Remaining: int(b.fleetLeft + b.left),
+		Limit: l.options.Limit, ResetAfter: b.timeUntil(int64(l.options.Limit), now, l.options.Per),
+	}
+}
+
+func (l *Limiter) refused(b batch, n, now int64) limit.Result {
+	r := l.admitted(b, now)
+	r.OK, r.RetryAfter = false, b.timeUntil(n, now, l.options.Per)
+	return r
 }

@@ -189,15 +189,18 @@ func TestTheLargestLimitIsCountedExactly(t *testing.T) {
 }
 
 // An admission happened between two times.
-type admission struct{ Start, End time.Duration }
+type admission struct {
+	Start, End time.Duration
+	Cost       int
+}
 
 // spend is a child's loop. It asks in bursts, and reports each admission.
-func spend(l *nearcache.Limiter, out *json.Encoder) {
-	for ; ; time.Sleep(rand.N(20 * time.Millisecond)) {
-		for range rand.N(20) {
-			start := clock()
-			if r, _ := l.Allow(context.Background(), "k"); r.OK {
-				check(out.Encode(admission{start, clock()}))
+func spend(l *nearcache.Limiter, seed uint64, out *json.Encoder) {
+	for random := rand.New(rand.NewPCG(seed, 0)); ; time.Sleep(time.Duration(random.IntN(20e6))) {
+		for range random.IntN(20) {
+			start, cost := clock(), []int{1, 1, 1, 1, 1, 0, 3, 50}[random.IntN(8)]
+			if r, _ := l.AllowN(context.Background(), "k", cost); r.OK && cost > 0 {
+				check(out.Encode(admission{start, clock(), cost}))
 			}
 		}
 	}
@@ -211,15 +214,17 @@ func overload(t *testing.T, nodes cluster) {
 		readers    sync.WaitGroup
 		mu         sync.Mutex
 		admissions []admission
+		spent      int
+		random     = rand.New(rand.NewPCG(testenv.Seed(t), 1))
 	)
 	start := func(h *host) *child {
-		c := h.launch(setup{ZoneTimeout: 10 * time.Millisecond, Limiter: &nearcache.LimiterOptions{
+		c := h.launch(setup{Seed: random.Uint64(), ZoneTimeout: 10 * time.Millisecond, Limiter: &nearcache.LimiterOptions{
 			URL: nodes.url(), Name: "api", Limit: limit, Per: per, Batch: 40, Timeout: 200 * time.Millisecond,
 		}})
 		readers.Go(func() {
 			for a := (admission{}); c.out.Decode(&a) == nil; {
 				mu.Lock()
-				admissions = append(admissions, a)
+				admissions, spent = append(admissions, a), spent+a.Cost
 				mu.Unlock()
 			}
 		})
@@ -231,7 +236,7 @@ func overload(t *testing.T, nodes cluster) {
 		testenv.Eventually(t, "more admissions", func() bool {
 			mu.Lock()
 			defer mu.Unlock()
-			return len(admissions) >= total
+			return spent >= total
 		})
 	}
 	hosts := []*host{newHost(t), newHost(t), newHost(t)}
@@ -266,12 +271,12 @@ func overload(t *testing.T, nodes cluster) {
 		n := 0
 		for _, a := range admissions {
 			if a.Start >= first.Start && a.End <= first.Start+per {
-				n++
+				n += a.Cost
 			}
 		}
 		most = max(most, n)
 	}
-	if t.Logf("%d admitted, and at most %d within %v", len(admissions), most, per); most > limit {
+	if t.Logf("%d admitted, and at most %d within %v", spent, most, per); most > limit {
 		t.Errorf("that is over the limit of %d", limit)
 	}
 }

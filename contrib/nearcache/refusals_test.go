@@ -180,10 +180,17 @@ func endure(t *testing.T, s *server, st state) {
 	lenient.Timeout = bound // so long New waits for a lease, if another process is the tracker
 	other.open(lenient)
 
+	_, err := l.AllowN(t.Context(), "k", 4)
+	refused(err)
+	if r, err := l.AllowN(t.Context(), "k", 0); !st.reads {
+		refused(err)
+	} else if err != nil || r.Remaining != 996 {
+		t.Errorf("a look: %+v, %v", r, err)
+	}
 	if got := admitted(l, "k", 3); got != 3 {
 		t.Errorf("%d of the 3 tokens in hand were admitted", got)
 	}
-	_, err := l.Allow(t.Context(), "k")
+	_, err = l.Allow(t.Context(), "k")
 	refused(err)
 
 	st.leave(s)

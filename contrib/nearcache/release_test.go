@@ -3,6 +3,7 @@
 package nearcache_test
 
 import (
+	"context"
 	"fmt"
 	"path/filepath"
 	"testing"
@@ -127,4 +128,49 @@ func TestReleasesShareALimit(t *testing.T) {
 			t.Errorf("%s: %d requests, want batches of 1, 2, 4, 8 and 16, and a refusal", key, got)
 		}
 	}
+}
+
+func TestReleasesShareCostsAboveOne(t *testing.T) {
+	t.Parallel()
+	s, h := newServer(t), newHost(t)
+	o := nearcache.LimiterOptions{URL: s.url(), Name: "api", Limit: 20, Per: long, Batch: 8, Timeout: patient}
+	old, l := h.released(setup{URL: s.url(), Timeout: patient, Limiter: &o}), h.limiter(o)
+	allow := order{Op: "allow", Key: "k"}
+	want(t, allowN(l, "k", 4)+allowN(l, "k", 5), "true 16true 11")
+	want(t, old.ask(allow), "true 10 false") // from this tree's batch
+	want(t, allowN(l, "k", 11), "false 10")
+	want(t, old.ask(allow), "true 9 false") // that refusal is not for one token
+	want(t, old.ask(allow), "true 8 false")
+	want(t, allowN(l, "k", 0)+allowN(l, "k", 8), "true 8true 0") // with what v0.2 had left
+	want(t, old.ask(allow), "false 0 true")
+	if r := must(l.AllowN(t.Context(), "k", 2)); r.OK || r.RetryAfter < long || r.ResetAfter < r.RetryAfter || r.Limit != 20 {
+		t.Errorf("from v0.2's refusal: %+v", r)
+	}
+}
+
+func TestReleasesShareWhatLoadAndGetManyStore(t *testing.T) {
+	beside(t, func(t *testing.T, s *server, old *child, c *nearcache.Cache) {
+		users := nearcache.NewTyped[user](c, nil)
+		must(users.Load(t.Context(), "u", func(context.Context) (user, time.Duration, error) {
+			want(t, old.get("u"), absent)
+			return user{"Ada"}, time.Hour, nil
+		}))
+		want(t, old.ask(order{Op: "get user", Key: "u"}), "Ada")
+		want(t, load(t.Context(), c, "k", func(context.Context) (string, time.Duration, error) {
+			want(t, old.ask(order{Op: "set", Key: "k", Value: "written"}), "done")
+			return "outdated", 0, nil
+		}), "written")
+
+		s.do("MSET", "a", "1", "b", "2", "marked", "3")
+		drain(s, c)
+		before := s.calls("get")
+		want(t, old.get("a")+fmt.Sprint(<-startMany(c, "a", "b", "c"))+old.get("b")+old.get("c"), "1map[a:1 b:2]2"+absent)
+		want(t, fmt.Sprint(s.calls("get")-before), "3")
+
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		_, err := c.GetMany(ended, []string{"marked"}) // leaves its marker
+		wantError(t, err, context.Canceled, "")
+		awaitCached(s, old.getter("marked"), "3")
+	})
 }

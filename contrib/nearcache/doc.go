@@ -5,7 +5,8 @@
 // A [Cache] reads from the zone, and on a miss one process asks Redis for the
 // whole host. Writes go to Redis. A change by any client of Redis reaches every
 // process within milliseconds, and whatever fails, no read is older than
-// [Options.MaxStaleness].
+// [Options.MaxStaleness]. [Cache.Load] fills a missing key from a database, with
+// one query for all hosts.
 //
 // # Design
 //
@@ -26,4 +27,8 @@
 // Correctness rests on the lease alone. The election of the tracker only saves
 // connections: two trackers at once, such as one that was stopped and its
 // successor, do no harm.
+//
+// Load has two levels. The callers of a process share a flight, and the caller
+// that leads it competes with other processes for a claim in Redis. A script
+// stores the value only if that claim still stands, and each write deletes it.
 package nearcache

@@ -150,7 +150,8 @@ func (h *host) spawn(s setup) *child {
 func (h *host) launch(s setup) *child {
 	s.Dir = h.dir
 	c := &child{cmd: exec.Command(cmp.Or(s.Program, must(os.Executable())))}
-	c.cmd.Env = append(os.Environ(), childVar+"="+string(must(json.Marshal(s))), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	text := must(json.Marshal(s)) //nolint:staticcheck // the TLS configuration, which has functions, is nil
+	c.cmd.Env = append(os.Environ(), childVar+"="+string(text), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	c.cmd.Stderr = os.Stderr
 	c.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	out, w, err := os.Pipe() // not StdoutPipe, which Wait closes with lines unread

@@ -137,7 +137,7 @@ func TestGetManyKeepsToTheRulesOfGet(t *testing.T) {
 	want(t, fmt.Sprint(users), "map[k1:{Ada}]")
 
 	s.kill()
-	<-failures
+	wantError(t, <-failures, nearcache.ErrUnavailable, "")
 	want(t, fmt.Sprint(<-startMany(c, "k2", "k3")), "map[k2:not JSON]")
 	_, err = c.GetMany(t.Context(), []string{"k2", "klist"})
 	wantError(t, err, nearcache.ErrUnavailable, `"klist"`)

@@ -246,7 +246,9 @@ var slotMove = mishap{"move a slot", func(f *fleet) {
 	f.nodes.moveSlot(key, to, func() { f.pass(writePause) })
 }}
 
-// SHDICT_ROUNDS repeats the mishaps, each time in another order.
+// SHDICT_ROUNDS repeats the mishaps, each time in another order:
+//
+//	SHDICT_ROUNDS=20 SHDICT_SEED=7 go test -v -run TestNoReadIsOlderThanTheBound
 func TestNoReadIsOlderThanTheBound(t *testing.T) {
 	t.Parallel()
 	t.Run("alone", func(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -152,6 +153,51 @@ func TestRequestsThatRedisRejectsAreNotOutages(t *testing.T) {
 	wantBadSetUp(h, "redis://untracked:wrong-secret@"+s.addr, nil, "WRONGPASS")
 	_, err = nearcache.New(t.Context(), h.zone.Dict, nearcache.Options{URL: "redis://untracked:secret@" + s.addr, StaleIfError: long, Timeout: patient})
 	wantError(t, err, nil, "client|tracking")
+}
+
+func TestTheDocumentedUserCanDoAllThatTheDocsSay(t *testing.T) {
+	page := string(must(os.ReadFile(filepath.Join(testenv.Root(t), "docs", "redis.md"))))
+	rules := regexp.MustCompile(`(?m)^ACL SETUSER .*`).FindAllString(page, -1)
+	aloneAndAsACluster(t, func(t *testing.T, nodes cluster) {
+		grant := func(line int) {
+			for _, s := range nodes {
+				s.do(strings.Fields(rules[line])...)
+			}
+		}
+		if grant(0); len(nodes) > 1 {
+			grant(3)
+		}
+		url := strings.Replace(nodes.url(), "//", "//app:secret@", 1)
+		h, s := newHost(t), nodes.owner("user:1")
+		c := h.open(nearcache.Options{URL: url, MaxStaleness: bound, Prefixes: []string{"user:"}, OnError: func(err error) {
+			if !errors.Is(err, nearcache.ErrUnavailable) {
+				t.Error(err)
+			}
+		}})
+		check(c.Set(t.Context(), "user:1", "v", time.Hour))
+		failASave(s)
+		awaitRenewal(h, func() {})
+		awaitRenewal(h, func() {})
+		mendSaves(s)
+		awaitCached(s, getter(c, "user:1"), "v")
+		check(c.Delete(t.Context(), "user:1"))
+		_, err := c.Load(t.Context(), "user:1", returns("v", 0))
+		wantError(t, err, nil, "NOPERM")
+
+		grant(1)
+		want(t, load(t.Context(), c, "user:1", returns("not stored", -1)), "not stored")
+		want(t, load(t.Context(), c, "user:1", returns("row", time.Hour))+s.do("GET", "user:1"), "rowrow")
+		check(c.Close())
+
+		// The limiter's line does not rest on that of Load.
+		for _, s := range nodes {
+			s.do("ACL", "SETUSER", "app", "reset", "on", ">secret")
+		}
+		grant(2)
+		grant(3)
+		nodes.owner("fleet:api:k").do("HSET", "fleet:api:k", "1", "1") // from long ago
+		want(t, allowN(h.limiter(nearcache.LimiterOptions{URL: url, Limit: 10, Per: long}), "k", 2), "true 8")
+	})
 }
 
 func TestAPrefixMayEndInAStar(t *testing.T) {

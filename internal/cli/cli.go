@@ -111,7 +111,7 @@ func (a *app) root(version string) *cobra.Command {
 	group("Keys", slices.Concat(a.setters(), []*cobra.Command{a.get(), a.del(), a.incr(), a.ttl(), a.expire(), a.touch(), a.keys()})...)
 	group("Lists", a.lists()...)
 	group("Locks", a.lock())
-	group("Inspection", a.stats(), a.top(), a.du(), a.who(), a.check())
+	group("Inspection", a.stats(), a.top(), a.du(), a.hot(), a.who(), a.check())
 	return root
 }
 

@@ -133,7 +133,7 @@ func (a *app) printWho(w whoJSON) {
 				pid = "?"
 			}
 		case *p.Stopped && holds != "-":
-			notes = append(notes, fmt.Sprintf("Process %d is stopped while others need its lock: kill -CONT %[1]d lets it go on.", p.PID))
+			notes = append(notes, fmt.Sprintf("Process %d is stopped and holds a lock: kill -CONT %[1]d lets it go on.", p.PID))
 			fallthrough
 		case *p.Stopped:
 			state = "stopped"
@@ -155,7 +155,7 @@ func (a *app) printWho(w whoJSON) {
 	}
 	if slices.ContainsFunc(w.Processes, func(p *process) bool { return !p.Visible }) {
 		notes = append(notes, `A "?" marks a handle in another pid namespace (a container), or another user's.`,
-			"Its command and state cannot be known here, and its pid may mean another process.", "Run this as root on the host to see them.")
+			"Its command and state cannot be known here, and its pid may be another's.", "Run this as root on the host to see them.")
 	}
 	if len(notes) > 0 {
 		fmt.Fprintf(a.out, "\n%s\n", strings.Join(notes, "\n"))

@@ -49,10 +49,10 @@ type Name struct {
 	text   [128]byte
 }
 
-func (n *Name) checksum() uint64 { return xxh3.Hash(n.text[:]) ^ uint64(n.Hash)<<32 ^ uint64(n.length) }
+func (n Name) checksum() uint64 { return xxh3.Hash(n.text[:]) ^ uint64(n.Hash)<<32 ^ uint64(n.length) }
 
 // Key returns as much of the key as the name has, and whether that is all.
-func (n *Name) Key() (key string, whole bool) {
+func (n Name) Key() (key string, whole bool) {
 	kept := min(n.length, uint32(len(n.text)))
 	return string(n.text[:kept]), kept == n.length
 }

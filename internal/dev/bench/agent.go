@@ -35,6 +35,7 @@ type job struct {
 	First      int // the first key
 	TTL        int // in ms
 	Rivals     int // loop: how many other processes call the same keys
+	Goroutines int // loop: how many make the calls; 0: one
 	PID        int // of the agent to kill
 	Seed       uint32
 	Start, End int64         // by now()

@@ -11,6 +11,7 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
+	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/shm/cache"
 )
 
@@ -36,6 +37,25 @@ func BenchmarkCache(b *testing.B) {
 		cell(b, row, "also `Stale`", w.load(cache.Options[account]{Local: 2 * r.keys, Stale: time.Hour}))
 		cell(b, row, "`Get`, no `Local`", w.get(cache.Options[account]{}))
 	}
+}
+
+// BenchmarkCacheString shows what shm/cache adds to the zone's own read, where decoding is free.
+func BenchmarkCacheString(b *testing.B) {
+	const row = "value=a string of 100 bytes, 1,000 keys"
+	w := cacheWork[string]{
+		keys:  1e3,
+		value: func(i int) string { return strings.Repeat(string(rune('a'+i%26)), 100) },
+		right: func(i int, s string) bool { return len(s) == 100 && s[99] == byte('a'+i%26) },
+	}
+	cell(b, row, "`dict.Get`", func(b *testing.B, h *bench) {
+		z := h.zone(recommended, scale(64)*mib)
+		w.run(b, func(key, s string) { must(z.Set(key, dict.String(s), dict.TTL(time.Hour))) },
+			func(key string) (string, error) { item, err := z.Get(key); return item.String(), err })
+	})
+	cell(b, row, "`Get`", w.get(cache.Options[string]{}))
+	cell(b, row, "`Load`", w.load(cache.Options[string]{}))
+	cell(b, row, "`Get`, `Local`", w.get(cache.Options[string]{Local: 2 * w.keys}))
+	cell(b, row, "`Load`, `Local`", w.load(cache.Options[string]{Local: 2 * w.keys}))
 }
 
 // A cacheWork is a set of values that are read at random. Each has a TTL.

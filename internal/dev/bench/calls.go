@@ -4,6 +4,7 @@ package main
 
 import (
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/shdict/shdict/dict"
@@ -127,6 +128,14 @@ var calls = map[string]call{
 			return err == nil && n > 0
 		}
 	}},
+	"queue": {"local v = d:rpush(key, values[0]) and d:lpop(key) ok = v and #v == size -- stitched", func(z *shm.Zone, j job) step {
+		v := value(j.Size, 'a')
+		return func(key string, _ int, _ sequence) bool {
+			must(z.RPush(key, v))
+			popped, err := z.LPop(key)
+			return err == nil && len(popped.String()) == j.Size
+		}
+	}},
 }
 
 // loop repeats a call on random keys from Start to End.
@@ -135,15 +144,21 @@ func (c *child) loop(j job) (r result) {
 	if j.Zone != "" {
 		z = c.zone(j)
 	}
-	step, keys, seq := calls[j.Op].setUp(z, j), c.needKeys(j.Keys), newSequence(j.Seed)
-	spinUntil(j.Start)
-	for ; r.Calls == 0 || now() < j.End; r.Calls += batch {
-		for range batch {
-			if k := seq.next(len(keys)); step(keys[k], k, seq) {
-				r.Good++
+	step, keys := calls[j.Op].setUp(z, j), c.needKeys(j.Keys)
+	var mu sync.Mutex
+	concurrently(max(j.Goroutines, 1), func(g int) {
+		var made, good int64
+		seq := newSequence(j.Seed + uint32(g))
+		for spinUntil(j.Start); made == 0 || now() < j.End; made += batch {
+			for range batch {
+				if k := seq.next(len(keys)); step(keys[k], k, seq) {
+					good++
+				}
 			}
 		}
-	}
-	r.Nanos = now() - j.Start
+		mu.Lock()
+		defer mu.Unlock()
+		r.Calls, r.Good, r.Nanos = r.Calls+made, r.Good+good, now()-j.Start
+	})
 	return r
 }

@@ -28,10 +28,11 @@ type workload struct {
 // A contender is a zone or a native dict, and the processes that call it.
 // Its id names its column for -run.
 type contender struct {
-	id, label string
-	agents    []*agent
-	zone      string
-	op        string // if it is not the workload's
+	id, label  string
+	agents     []*agent
+	zone       string
+	op         string // if it is not the workload's
+	goroutines bool   // of one agent stand in for the processes
 }
 
 // nativeDict returns nginx as a contender.
@@ -105,6 +106,10 @@ func (b *bench) takeTurns(field []contender, w workload, procs int) heat {
 		}
 		seeds[i] += 1000
 		j.Task, j.Op, j.Zone, j.Seed, j.Rivals = "loop", cmp.Or(field[i].op, j.Op), field[i].zone, seeds[i], procs-1
+		if field[i].goroutines {
+			j.Goroutines = procs
+			return b.together(field[i].agents[:1], j, b.span)
+		}
 		return b.together(field[i].agents[:procs], j, b.span)
 	}) {
 		f := figures{}
@@ -164,6 +169,7 @@ func everydaySection(b *bench) {
 		{"evict", "set in a full 10m zone, " + count(most) + " keys", b.scale(10 * mib), job{Op: "evict", Keys: most, Size: valueSize, TTL: ttl}},
 		{"init", "incr with init", 10 * mib, job{Op: "init", Keys: 1e3, TTL: ttl}},
 		{"fetch", "`Get`, 20 to 500 bytes", 10 * mib, job{Op: "fetch", Keys: 1e3, Size: varied, TTL: ttl}},
+		{"queue", "push, then pop, on a list that empties", 10 * mib, job{Op: "queue", Keys: 1, Size: valueSize}},
 	}, b.besideNginx)
 	t := heats[0].table()
 	for group := range slices.Chunk(heats, len(heats)/len(b.procs)) {

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"bytes"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -10,6 +11,32 @@ import (
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/shm"
 )
+
+var allocated []byte // so that the allocation is on the heap, as Get's is
+
+// BenchmarkAllocation shows how much of the time of Get is Go's allocation of its result.
+func BenchmarkAllocation(b *testing.B) {
+	j, buf := job{Keys: 1e3, Size: varied}, make([]byte, 500)
+	read := func(column string, length func(z *shm.Zone, key string, size int) int) {
+		cell(b, "values=20 to 500 bytes, 1,000 keys", column, func(b *testing.B, h *bench) {
+			z := h.zone(plain, 10*mib)
+			c := &child{zones: map[string]*shm.Zone{"": z}}
+			c.fill(j)
+			b.ReportAllocs()
+			for seq := newSequence(1); b.Loop(); {
+				if k := seq.next(j.Keys); length(z, c.keys[k], variedSize(k%variety)) != variedSize(k%variety) {
+					b.Fatalf("%s has the wrong length", c.keys[k])
+				}
+			}
+		})
+	}
+	read("allocate and copy, with no zone", func(_ *shm.Zone, _ string, size int) int {
+		allocated = bytes.Clone(buf[:size])
+		return len(allocated)
+	})
+	read("`Get`", func(z *shm.Zone, key string, _ int) int { return len(must(z.Get(key)).String()) })
+	read("`GetInto`", func(z *shm.Zone, key string, _ int) int { return len(must(z.GetInto(key, buf)).Bytes()) })
+}
 
 // BenchmarkMany times a batch of 32 random keys.
 func BenchmarkMany(b *testing.B) {

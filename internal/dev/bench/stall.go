@@ -31,12 +31,20 @@ func watched(pair []*agent, j job) watch {
 }
 
 // probe reads a key every 20 µs, and returns the longest that one read took.
-// Reading back to back would bury the slow calls under fast ones.
+// Reading back to back would bury the slow calls under fast ones. If the job has
+// another zone, each read goes with a call that takes that zone's lock in any mode.
 func (c *child) probe(j job) result {
 	z, r := c.zone(j), result{Samples: make([]float64, 0, 1<<17)}
+	lock := func() {}
+	if j.Other != "" {
+		other := c.zone(job{Zone: j.Other})
+		lock = func() { check(other.Delete("absent")) }
+	}
+	lock()
 	must(z.Set("ready", dict.Bool(true)))
 	for {
 		start := now()
+		lock()
 		_, err := z.GetInto("stop", nil)
 		finish := now()
 		r.Nanos = max(r.Nanos, finish-start)

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 	"sync"
 
 	"github.com/shdict/shdict/dict"
@@ -20,31 +19,43 @@ import (
 // process is the first.
 //
 // It takes the options of [Create], and OrPrivate.
-func Open(name string, size int64, opts ...Option) (*Zone, error) {
-	if z, err := openPrivate(name, size, opts); z != nil || err != nil {
-		return z, err
+func Open(name string, size int64, opts ...Option) (z *Zone, err error) {
+	verb := "open"
+	defer func() { explain(&err, verb, name) }()
+	s, err := parse(opts, name, takesMode|takesShape|takesPrivate)
+	if errors.Is(err, errors.ErrUnsupported) {
+		return nil, fmt.Errorf("%w (with shm.OrPrivate, this process gets a zone of its own)", err)
+	} else if err != nil {
+		return nil, err
 	}
-	forAttach, forCreate := only(opts, 0), only(opts, takesMode|takesShape)
+	layout, err := s.layout(size)
+	if err != nil {
+		return nil, err
+	} else if segment.Supported() != nil {
+		return openPrivate(name, s.place, layout)
+	}
+
+	create := func() (*segment.Follower, error) { return segment.Create(s.place, s.mode, layout, handle.Format) }
+	// A zone may be removed just as it is attached to. But a hard link or a bind mount can
+	// keep a removed one under the name for good, so the tries are counted.
 	for removals := 0; ; {
-		z, err := Attach(name, forAttach...)
-		// A zone may be removed just as it is attached to. But a hard link or a bind
-		// mount can keep a removed one under the name for good, so the tries are counted.
+		verb = "attach"
+		source, err := segment.Follow(s.place)
+		if errors.Is(err, fs.ErrNotExist) {
+			verb = "create"
+			source, err = create()
+		}
+		if err == nil && s.renews {
+			z, err = open(name, &segment.Renewing{Follower: source, Create: create})
+		} else if err == nil {
+			z, err = open(name, source)
+		}
 		if errors.Is(err, dict.ErrRemoved) && removals < 100 {
 			removals++
-			continue
-		}
-		if !errors.Is(err, fs.ErrNotExist) {
-			return z, err
-		}
-		if z, err = Create(name, size, forCreate...); !errors.Is(err, fs.ErrExist) && !errors.Is(err, dict.ErrRemoved) {
+		} else if !errors.Is(err, fs.ErrExist) {
 			return z, err
 		}
 	}
-}
-
-// only returns the options that a function takes.
-func only(opts []Option, allowed takes) []Option {
-	return slices.DeleteFunc(slices.Clone(opts), func(o Option) bool { return o.needs&^allowed != 0 })
 }
 
 // private has the zones of OrPrivate, by the path that their files would have.
@@ -53,30 +64,17 @@ var private = struct {
 	zones map[string]*segment.Local
 }{zones: map[string]*segment.Local{}}
 
-// openPrivate checks the arguments of Open. It returns a zone only on a system
-// that has no shared ones.
-func openPrivate(name string, size int64, opts []Option) (z *Zone, err error) {
-	defer explain(&err, "open", name)
-	s, err := parse(opts, name, takesMode|takesShape|takesPrivate)
-	if errors.Is(err, errors.ErrUnsupported) {
-		return nil, fmt.Errorf("%w (with shm.OrPrivate, this process gets a zone of its own)", err)
-	} else if err != nil {
-		return nil, err
-	}
-	layout, err := s.layout(size)
-	if err != nil || segment.Supported() == nil {
-		return nil, err
-	}
+func openPrivate(name string, place segment.Place, layout segment.Layout) (_ *Zone, err error) {
 	private.Lock()
 	defer private.Unlock()
-	local := private.zones[s.place.Path]
+	local := private.zones[place.Path]
 	if local == nil {
 		if local, err = segment.NewLocal(layout, handle.Format); err != nil {
 			return nil, err
 		}
-		private.zones[s.place.Path] = local
+		private.zones[place.Path] = local
 	}
-	h, err := handle.Open(local.Attach(s.place.Timeout))
+	h, err := handle.Open(local.Attach(place.Timeout))
 	if err != nil {
 		return nil, err
 	}

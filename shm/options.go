@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -40,6 +39,8 @@ type settings struct {
 	shards int
 	auto   bool // shards follows from the size
 	lru    shard.Mode
+
+	orPrivate, renews bool
 }
 
 func (s *settings) layout(size int64) (segment.Layout, error) {
@@ -87,22 +88,31 @@ func AutoShards() Option {
 func LazyLRU() Option { return Option{"LazyLRU", takesShape, func(s *settings) { s.lru = shard.Lazy }} }
 
 // S3FIFO evicts by the algorithm of that name, which keeps keys that are used once from
-// pushing out those that are used often. Reads take no lock. With AutoShards, it is the
-// setting for a cache. Programs of the first release cannot attach to such a zone.
+// pushing out those that are used often. Reads take no lock. Programs of v0.1 cannot
+// attach to such a zone.
 func S3FIFO() Option { return Option{"S3FIFO", takesShape, func(s *settings) { s.lru = shard.S3FIFO }} }
 
 // OrPrivate makes Open succeed on a system that has no zones, such as macOS or
 // Windows, with a dictionary that only this process sees. The process's handles of
 // one name and Dir share it, and it lasts until the process ends. Where there are
 // zones, the option does nothing.
-func OrPrivate() Option { return Option{"OrPrivate", takesPrivate, func(*settings) {}} }
+func OrPrivate() Option {
+	return Option{"OrPrivate", takesPrivate, func(s *settings) { s.orPrivate = true }}
+}
+
+// ForCache is the settings for a zone that holds only what can be loaded again: AutoShards,
+// S3FIFO, OrPrivate and a Timeout of a second. A later option overrides its part.
+//
+// With Open, the handle also creates the zone again if it is removed.
+func ForCache() Option {
+	return Option{"ForCache", takesShape, func(s *settings) {
+		s.auto, s.lru, s.place.Timeout, s.orPrivate, s.renews = true, shard.S3FIFO, time.Second, true, true
+	}}
+}
 
 // collect applies opts to the defaults.
 func collect(opts []Option, allowed takes) (settings, error) {
 	s := settings{place: segment.Place{Owner: -1}, mode: 0o600, shards: 1}
-	if err := segment.Supported(); err != nil && !slices.ContainsFunc(opts, func(o Option) bool { return o.needs == takesPrivate }) {
-		return s, err
-	}
 	for _, o := range opts {
 		if o.apply == nil {
 			return s, fmt.Errorf("%w: the zero Option", dict.ErrInvalid)
@@ -111,6 +121,9 @@ func collect(opts []Option, allowed takes) (settings, error) {
 			return s, fmt.Errorf("%w: the option %s does not apply here", dict.ErrInvalid, o.name)
 		}
 		o.apply(&s)
+	}
+	if err := segment.Supported(); err != nil && (!s.orPrivate || allowed&takesPrivate == 0) {
+		return s, err
 	}
 	if s.place.Timeout < 0 {
 		return s, fmt.Errorf("%w: the Timeout is negative", dict.ErrInvalid)

@@ -33,7 +33,7 @@ var ErrMastered = segment.ErrMastered
 // Zone is a handle on a zone. It is safe for any number of goroutines.
 //
 // It follows the zone through a [Resize]. Once the zone is removed its calls
-// return [dict.ErrRemoved], until there is a new zone of that name.
+// return [dict.ErrRemoved], until there is a new zone of that name: see [ForCache].
 type Zone struct {
 	*dict.Dict
 	name string
@@ -43,7 +43,7 @@ type Zone struct {
 // to it. All of its memory is reserved at once. If the name is taken, the error
 // matches [io/fs.ErrExist].
 //
-// It takes the options Dir, Mode, Shards, AutoShards, LazyLRU, S3FIFO, Owner and Timeout.
+// It takes the options Dir, Mode, Shards, AutoShards, LazyLRU, S3FIFO, ForCache, Owner and Timeout.
 func Create(name string, size int64, opts ...Option) (z *Zone, err error) {
 	defer explain(&err, "create", name)
 	s, err := parse(opts, name, takesMode|takesShape)
@@ -103,7 +103,7 @@ func Remove(name string, opts ...Option) (err error) {
 // The folder needs room for the old and the new size at once. An error or a
 // kill leaves the zone as it was.
 //
-// It takes the options Dir, Shards, AutoShards, LazyLRU, S3FIFO, Owner and Timeout.
+// It takes the options Dir, Shards, AutoShards, LazyLRU, S3FIFO, ForCache, Owner and Timeout.
 func Resize(name string, size int64, opts ...Option) (dropped int, err error) {
 	defer explain(&err, "resize", name)
 	s, err := parse(opts, name, takesShape)
@@ -127,7 +127,7 @@ func explain(err *error, verb, name string) {
 	}
 }
 
-func open(name string, source *segment.Follower) (*Zone, error) {
+func open(name string, source handle.NamedSource) (*Zone, error) {
 	h, err := handle.OpenNamed(source)
 	if err != nil {
 		return nil, err

@@ -10,9 +10,15 @@ import (
 // the zone's.
 const pollInterval = time.Second
 
+// NamedSource is a segment.Follower, or one that is wrapped.
+type NamedSource interface {
+	segment.Source
+	Poll() bool
+}
+
 // OpenNamed is Open for a zone that has a file. Even while it is idle, the handle lets
 // go of memory that a resize or a removal has left behind.
-func OpenNamed(source *segment.Follower) (*Handle, error) {
+func OpenNamed(source NamedSource) (*Handle, error) {
 	h, err := Open(source)
 	if err != nil {
 		return nil, err

@@ -146,8 +146,7 @@ func (h *Handle) advance(stale *view) error {
 	sv, err := h.source.Next(current)
 	if stale != nil && stale.peers != h.source.Peers() {
 		stale.close(errs.ErrRemoved)
-	}
-	if errors.Is(err, segment.ErrPaused) || err == nil && sv == current {
+	} else if errors.Is(err, segment.ErrPaused) || err == nil && sv == current {
 		return err
 	}
 	if err == nil {

@@ -13,46 +13,51 @@ import (
 // ErrNotFound if key is missing or expired, and with ErrIsList for a list.
 func (d *Dict) Get(key string) (Item, error) {
 	var buf []byte
-	for {
-		d.handle().Note(key)
-		route := d.handle().Router()
-		hash := route.Hash(key)
-		s := route.Shard(hash)
-		if r, err := s.Get(key, hash, &buf); err == nil {
-			return item(r, buf, 0), nil
-		} else if !d.handle().Retry(s, &err) {
-			return Item{}, err
-		}
+	d.handle().Note(key)
+	route := d.handle().Router()
+	hash := route.Hash(key)
+	r, ok := route.Shard(hash).TryGet(key, hash, &buf)
+	if !ok || r.Err() != nil {
+		return d.finishRead(key, &buf, r, ok, 0)
 	}
+	return item(r, buf, 0), nil
+}
+
+// finishRead goes on from a fast path that has found no value, or has not answered.
+func (d *Dict) finishRead(key string, buf *[]byte, r shard.Reading, answered bool, ownership uint64) (Item, error) {
+	err := r.Err()
+	if !answered {
+		r, err = d.handle().Read(context.Background(), key, buf, 0)
+	}
+	if err != nil {
+		return Item{}, err
+	}
+	return item(r, *buf, ownership), nil
 }
 
 // GetInto is Get, but a string is put in buf, whose whole capacity it may use.
 // It allocates only if that is too small.
 func (d *Dict) GetInto(key string, buf []byte) (Item, error) {
-	for {
-		d.handle().Note(key)
-		route := d.handle().Router()
-		hash := route.Hash(key)
-		s := route.Shard(hash)
-		if r, err := s.Get(key, hash, &buf); err == nil {
-			return item(r, buf, borrowed), nil
-		} else if !d.handle().Retry(s, &err) {
-			return Item{}, err
-		}
+	d.handle().Note(key)
+	route := d.handle().Router()
+	hash := route.Hash(key)
+	r, ok := route.Shard(hash).TryGet(key, hash, &buf)
+	if !ok || r.Err() != nil {
+		return d.finishRead(key, &buf, r, ok, borrowed)
 	}
+	return item(r, buf, borrowed), nil
 }
 
 // Peek is GetInto for the start of a value, such as a header: it cuts a string to the
 // capacity of buf, and returns its whole length as size. So it never allocates, and its
 // time does not grow with the value. ctx bounds its wait for another process.
 func (d *Dict) Peek(ctx context.Context, key string, buf []byte) (it Item, size int, err error) {
+	d.handle().Note(key)
 	route := d.handle().Router()
 	hash := route.Hash(key)
 	r, ok := route.Shard(hash).TryPeek(key, hash, buf)
 	if err = r.Err(); !ok {
-		r, err = d.handle().Peek(ctx, key, buf)
-	} else {
-		d.handle().Note(key) // as that Peek would
+		r, err = d.handle().Read(ctx, key, &buf, shard.CutToFit)
 	}
 	if err != nil {
 		return Item{}, 0, err
@@ -109,7 +114,7 @@ func (d *Dict) GetStale(key string) (Item, error) {
 	var buf []byte
 	for {
 		s, hash := d.handle().Route(key)
-		if r, err := s.GetStale(key, hash, &buf); err == nil {
+		if r, err := s.Read(key, hash, &buf, shard.ExpiredToo); err == nil {
 			return item(r, buf, 0), nil
 		} else if !d.handle().Retry(s, &err) {
 			return Item{}, err

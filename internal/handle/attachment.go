@@ -19,7 +19,7 @@ type attachment struct {
 
 	turns   turnTable
 	holders holderTable
-	// unlisted has the *Load, by hash, of each load here that found its set of claims full.
+	// unlisted has the *Load, by hash and group, of each load here that found its set of claims full.
 	unlisted sync.Map
 	// handoffs has, by hash, the time until which Lock leaves a name to other processes.
 	handoffs [16]atomic.Int64

@@ -3,146 +3,208 @@ package handle
 import (
 	"context"
 	"errors"
-	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/shdict/shdict/internal/errs"
+	"github.com/shdict/shdict/internal/proc"
 	"github.com/shdict/shdict/internal/shard"
 	"github.com/shdict/shdict/internal/watch"
 )
 
-// maxWaitedLoads is how many loads may end without a value before a caller that waited
-// for them runs its own, whoever else does. One failure thus causes no stampede, and a
-// loader that always fails does not make its callers queue.
-const maxWaitedLoads = 2
+// waitsFor is how many loads at once a caller waits for, by how many it has seen end in vain.
+// After two it runs its own, whoever else does; and after one, if others evidently have. One
+// failure thus causes no stampede, and a loader that always fails does not make its callers
+// queue. A load whose caller gave up does not count: the backend may only be slow, and more
+// loads would make it slower.
+var waitsFor = [...]int{watch.Ways, 1, 0}
 
-// Load is a caller's load of a key. See package watch for how writes cancel it.
+// A Claimant is a caller that wants to load a key. It calls Claim, and while another caller
+// is loading, Wait. It has to look at the key again after each.
+type Claimant struct {
+	h     *Handle
+	key   string
+	group watch.Group
+	since time.Time
+	rival *Load // that Claim has met
+	vain  int
+}
+
+// Load is one caller's load of a key. See package watch for how writes cancel it.
 type Load struct {
 	h     *Handle
 	a     *attachment
 	key   string
 	hash  uint64
-	old   shard.Value
+	group watch.Group
 	claim watch.Claim
+	// For the rivals of an unlisted load, which has no note.
+	ended, abandoned atomic.Bool
 }
 
-// Get is shard.Get for a call that keeps to ctx.
-func (h *Handle) Get(ctx context.Context, key string, buf *[]byte) (shard.Reading, error) {
-	return h.readUntil(ctx, key, buf, false)
+// Claimant returns one for a valid key.
+func (h *Handle) Claimant(key string, group watch.Group) Claimant {
+	return Claimant{h: h, key: key, group: group, since: time.Now()}
 }
 
-// Peek is shard.Peek for a call that keeps to ctx.
-func (h *Handle) Peek(ctx context.Context, key string, buf []byte) (shard.Reading, error) {
-	return h.readUntil(ctx, key, &buf, true)
-}
-
-// boundedShards has room for the results of Shard.Until, which would escape to the heap.
-var boundedShards = sync.Pool{New: func() any { return new(shard.Shard) }}
-
-func (h *Handle) readUntil(ctx context.Context, key string, buf *[]byte, peeks bool) (r shard.Reading, err error) {
-	for {
-		s, hash := h.Route(key)
-		bounded := boundedShards.Get().(*shard.Shard)
-		if *bounded = s.Until(ctx.Done()); peeks {
-			r, err = bounded.Peek(key, hash, *buf)
-		} else {
-			r, err = bounded.Get(key, hash, buf)
+// Claim returns a Load, whose End the caller must call, or nil if the caller is to wait.
+func (c *Claimant) Claim(ctx context.Context) (*Load, error) {
+	for most := waitsFor[min(c.vain, len(waitsFor)-1)]; ; {
+		v, err := c.h.current(ctx)
+		if err != nil {
+			return nil, err
 		}
-		*bounded = shard.Shard{} // or the pool would keep a closed dictionary's memory
-		if boundedShards.Put(bounded); !shard.IsStale(err) || !h.moveOn(ctx, s, &err) {
-			return r, interrupted(ctx, err)
+		s, hash := v.route(ctx, c.key)
+		l := &Load{h: c.h, a: v.attachment, key: c.key, hash: hash, group: c.group}
+		first, _ := v.unlisted.Load(l.name())
+		if rival, ok := first.(*Load); ok && !rival.isAwaited() {
+			v.unlisted.CompareAndDelete(l.name(), first)
+		} else if ok && l.ask(func(t *watch.Table) bool { _, n := t.Loading(c.key, hash, c.group); return n < most }) {
+			c.rival = rival
+			return nil, nil
+		}
+		l.releaseDeadClaims()
+		switch l.claim, err = s.Claim(c.key, hash, c.group, most); {
+		case shard.IsStale(err):
+		case errors.Is(err, shard.ErrLoading) && !v.Peers.Alive(l.claim.Owner()):
+			l.release(true)
+		case errors.Is(err, shard.ErrLoading):
+			c.rival = l
+			return nil, nil
+		case err != nil:
+			return nil, interrupted(ctx, err)
+		case l.claim.Listed():
+			return l, nil
+		default:
+			if other, taken := v.unlisted.LoadOrStore(l.name(), l); !taken || other == first {
+				return l, nil
+			}
 		}
 	}
 }
 
-// BeginLoad waits until key has a value other than old, which it reads, or until the
-// caller is the one to load it. Then it returns a Load, whose End the caller must call.
-func (h *Handle) BeginLoad(ctx context.Context, key string, old shard.Value, buf *[]byte) (l *Load, r shard.Reading, err error) {
-	var (
-		awaited rival
-		ended   int
-	)
-	err = h.await(ctx, keyOf(key), func(v *view) (o outcome, err error) {
-		s, hash := v.route(ctx, key)
-		for ctx.Err() == nil {
-			if r, err = s.Get(key, hash, buf); !errors.Is(err, errs.ErrNotFound) && (err != nil || !r.Equal(*buf, old)) {
-				return done, err
-			}
-			mine := &Load{h: h, a: v.attachment, key: key, hash: hash, old: old}
-			other, err := mine.begin(&s, ended < maxWaitedLoads)
-			switch owner := other.claim.Owner(); {
-			case err == nil:
-				l = mine
-				return done, nil
-			case errors.Is(err, shard.ErrMismatch):
-			case !errors.Is(err, shard.ErrLoading):
-				return done, err
-			case awaited != other && awaited != rival{}:
-				awaited, ended = other, ended+1
-			case other.unlisted != nil || owner == v.Self:
-				awaited = other
-				return outcome{}, nil
-			case v.Peers.Alive(owner):
-				awaited = other
-				return outcome{holder: &holder{uint64(owner), func() bool { return !v.Peers.Alive(owner) }}}, nil
-			default:
-				h.release(v.attachment, hash, other.claim)
-			}
+// Wait sleeps until the load that Claim has met may be over, or calls Announce. It takes no
+// lock. If announced is not nil, it tells whether that call has been made already.
+//
+// It does not wait for a process that is stopped, but cancels that one's load. Only the
+// processes of the caller's pid namespace can be seen to be stopped.
+func (c *Claimant) Wait(ctx context.Context, announced func() bool) error {
+	v, rival := c.h.view.Load(), c.rival
+	var o outcome
+	if owner := rival.claim.Owner(); rival.claim.Listed() && owner != v.Self {
+		o.holder = &holder{uint64(owner), func() bool { return !v.Peers.Alive(owner) || proc.Read(v.Peers.PID(owner)).Stopped() }}
+	}
+	w := v.subscribe(rival.watchKey())
+	sleeps := v.attachment == rival.a && v.usable() && rival.isAwaited() && (announced == nil || !announced())
+	if sleeps && v.sleep(ctx, w, o) && o.holder.gone() {
+		rival.withTable(func(t *watch.Table) watch.WakeSet {
+			t.Abandon(rival.claim)
+			t.Revoke(rival.claim)
+			return t.Signal(rival.watchKey())
+		})
+	}
+	v.unsubscribe(w)
+
+	switch {
+	case ctx.Err() != nil || rival.isAwaited():
+	case rival.wasInVain():
+		c.vain++
+	default:
+		c.Stagger(ctx)
+	}
+	return ctx.Err()
+}
+
+// Stagger is for the waiters of a load whose caller gave up. It holds each back by the share
+// of its time that it has used, so that the next load has the best chance to finish. Were the
+// oldest to go first, no load might ever have enough time again.
+func (c *Claimant) Stagger(ctx context.Context) {
+	const longest = 4 * time.Millisecond
+	if deadline, ok := ctx.Deadline(); ok && deadline.After(c.since) {
+		select {
+		case <-time.After(time.Duration(float64(longest) * float64(time.Since(c.since)) / float64(deadline.Sub(c.since)))):
+		case <-ctx.Done():
 		}
-		return done, ctx.Err()
+	}
+}
+
+func (l *Load) name() uint64        { return l.hash ^ uint64(l.group) }
+func (l *Load) watchKey() watch.Key { return watch.Key(shard.Short(l.hash)) }
+
+func (l *Load) withTable(fn func(*watch.Table) watch.WakeSet) { l.h.withHeader(l.a, fn) }
+
+// ask returns what fn makes of the watch table, or false if the zone is gone.
+func (l *Load) ask(fn func(*watch.Table) bool) (answer bool) {
+	l.withTable(func(t *watch.Table) watch.WakeSet {
+		answer = fn(t)
+		return 0
 	})
-	return l, r, err
+	return answer
 }
 
-// rival is another caller's load of the same key: a claim, or an unlisted load.
-type rival struct {
-	claim    watch.Claim
-	unlisted *Load
+// Announce wakes the load's waiters, for a caller that has a better way for them to wait.
+func (l *Load) Announce() {
+	l.withTable(func(t *watch.Table) watch.WakeSet { return t.Signal(l.watchKey()) })
 }
 
-// begin claims the key. With waits, it fails with shard.ErrLoading if there is a rival.
-func (l *Load) begin(s *shard.Shard, waits bool) (other rival, err error) {
-	if first, ok := l.a.unlisted.Load(l.hash); ok && waits {
-		return rival{unlisted: first.(*Load)}, shard.ErrLoading
-	}
-	l.h.releaseDeadClaims(l.a, l.hash)
-	if l.claim, err = s.Claim(l.key, l.hash, l.old, waits); err != nil {
-		return rival{claim: l.claim}, err
-	}
-	if !l.claim.Listed() {
-		if first, ok := l.a.unlisted.LoadOrStore(l.hash, l); ok && waits {
-			return rival{unlisted: first.(*Load)}, shard.ErrLoading
-		}
-	}
-	return other, nil
+// Valid reports whether no write has come since the load began, and it has not ended.
+func (l *Load) Valid() bool {
+	return !l.ended.Load() && l.ask(func(t *watch.Table) bool { return t.Valid(&l.claim, l.key) })
 }
 
-// releaseDeadClaims makes room in the set of a hash, if that is full.
-func (h *Handle) releaseDeadClaims(a *attachment, hash uint64) {
+// isAwaited is Valid for a rival. Writes to other keys cancel an unlisted load too, which
+// must not start another.
+func (l *Load) isAwaited() bool {
+	if l.claim.Listed() {
+		return l.Valid()
+	}
+	return !l.ended.Load() && l.ask(func(t *watch.Table) bool { return !t.Purged(&l.claim, l.key) })
+}
+
+func (l *Load) wasInVain() bool {
+	if l.claim.Listed() {
+		return l.ask(func(t *watch.Table) bool { return t.InVain(l.claim) })
+	}
+	return !l.abandoned.Load()
+}
+
+// releaseDeadClaims makes room in the load's set, if that is full.
+func (l *Load) releaseDeadClaims() {
 	var (
 		buf    [watch.Ways]watch.Claim
 		claims []watch.Claim
 	)
-	h.withHeader(a, func(t *watch.Table) watch.WakeSet {
-		claims = t.ClaimsIfFull(hash, &buf)
-		return 0
+	l.ask(func(t *watch.Table) bool {
+		claims = t.ClaimsIfFull(l.hash, &buf)
+		return true
 	})
 	for _, c := range claims {
-		if !a.peers.Alive(c.Owner()) {
-			h.release(a, hash, c)
+		if !l.a.peers.Alive(c.Owner()) {
+			(&Load{h: l.h, a: l.a, hash: l.hash, claim: c}).release(true)
 		}
 	}
 }
 
-func (h *Handle) release(a *attachment, hash uint64, c watch.Claim) {
-	h.withHeader(a, func(t *watch.Table) watch.WakeSet {
-		t.Release(c)
-		return t.Signal(watch.Key(shard.Short(hash)))
+func (l *Load) release(abandoned bool) {
+	l.withTable(func(t *watch.Table) watch.WakeSet {
+		if abandoned {
+			t.Abandon(l.claim)
+		}
+		t.Release(l.claim)
+		return t.Signal(l.watchKey())
 	})
 }
 
-// Store stores the loaded value. It fails with shard.ErrMismatch if the load is cancelled.
-func (l *Load) Store(ctx context.Context, v shard.Value, w *shard.Write) error {
-	w.If, w.Old, w.Claim = shard.IfLoaded, &l.old, &l.claim
+// Store stores the loaded value in the place of old, which is the zero Value for a missing
+// key. It fails with shard.ErrMismatch if the key has another, or the load is cancelled.
+func (l *Load) Store(ctx context.Context, old, v shard.Value, w *shard.Write) error {
+	w.If, w.Old, w.Claim = shard.IfLoaded, &old, &l.claim
+	return l.StoreUnder(ctx, l.key, v, w)
+}
+
+// StoreUnder is shard.Store for any key of the load's zone. It fails with shard.ErrMismatch
+// if another zone has taken its place.
+func (l *Load) StoreUnder(ctx context.Context, key string, v shard.Value, w *shard.Write) error {
 	for {
 		view, err := l.h.current(ctx)
 		if err != nil {
@@ -150,8 +212,8 @@ func (l *Load) Store(ctx context.Context, v shard.Value, w *shard.Write) error {
 		} else if view.attachment != l.a { // the writes to this zone have not seen the claim
 			return shard.ErrMismatch
 		}
-		s, hash := view.route(ctx, l.key)
-		if err := s.Store(l.key, hash, v, w); errors.Is(err, errs.ErrIsList) {
+		s, hash := view.route(ctx, key)
+		if err := s.Store(key, hash, v, w); errors.Is(err, errs.ErrIsList) {
 			return shard.ErrMismatch
 		} else if !shard.IsStale(err) {
 			return interrupted(ctx, err)
@@ -159,8 +221,19 @@ func (l *Load) Store(ctx context.Context, v shard.Value, w *shard.Write) error {
 	}
 }
 
-// End lets the next caller load.
-func (l *Load) End() {
-	l.a.unlisted.CompareAndDelete(l.hash, l)
-	l.h.release(l.a, l.hash, l.claim)
+// GaveUp reports whether the caller of a load has run out of time. A driver that sets the
+// deadline on its socket can fail before the context's own timer has fired.
+func GaveUp(ctx context.Context) bool {
+	deadline, ok := ctx.Deadline()
+	return ctx.Err() != nil || ok && !time.Now().Before(deadline)
+}
+
+// End lets the next caller load. abandoned says that the loader did not run, or that its
+// caller gave up.
+func (l *Load) End(abandoned bool) {
+	l.abandoned.Store(abandoned)
+	l.ended.Store(true)
+	if l.claim.Listed() || l.a.unlisted.CompareAndDelete(l.name(), l) {
+		l.release(abandoned)
+	}
 }

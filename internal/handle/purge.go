@@ -9,10 +9,7 @@ import (
 
 // cancelLoads cancels the loads of all keys that begin with prefix.
 func (h *Handle) cancelLoads(v *view, prefix string) {
-	h.withHeader(v.attachment, func(t *watch.Table) watch.WakeSet {
-		t.CancelPrefix(prefix)
-		return 0
-	})
+	h.withHeader(v.attachment, func(t *watch.Table) watch.WakeSet { return t.CancelPrefix(prefix) })
 }
 
 // FlushAll expires every entry. With a time-out it first makes sure that no shard is

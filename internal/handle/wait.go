@@ -61,7 +61,8 @@ func interrupted(ctx context.Context, err error) error {
 	return err
 }
 
-func (v *view) sleep(ctx context.Context, w *sleepers, o outcome) {
+// sleep reports whether it has ended because o.holder may be gone.
+func (v *view) sleep(ctx context.Context, w *sleepers, o outcome) bool {
 	var (
 		timeout <-chan time.Time
 		gone    <-chan struct{}
@@ -80,8 +81,10 @@ func (v *view) sleep(ctx context.Context, w *sleepers, o outcome) {
 	case <-w.changed:
 	case <-timeout:
 	case <-gone:
+		return true
 	case <-ctx.Done():
 	}
+	return false
 }
 
 // route is Route within one view, for a call that keeps to ctx.

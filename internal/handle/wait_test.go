@@ -170,7 +170,7 @@ func TestGoroutinesThatMissTogetherLoadOnce(t *testing.T) {
 				// The names of Lock are not the keys of GetOrLoad, and the zone is free.
 				unlock, err := z.Lock(ctx, "k")
 				defer unlock()
-				testenv.Eventually(t, "all to miss", func() bool { st, _ := z.Stats(); return st.Misses > n })
+				z.awaitWaiters(t, n-1)
 				return dict.Number(8), err
 			}, dict.Flags(3), dict.TTL(time.Hour))
 			if err != nil || it.Number() != 8 || it.Flags != 3 {

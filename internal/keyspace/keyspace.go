@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/region"
 )
 
 const maxNameLen = 200
@@ -34,11 +35,27 @@ func Invalid(kind, name, format string, args ...any) error {
 
 // Key returns the zone's key for a user's key.
 func (p Prefix) Key(key string) (string, error) {
-	switch {
-	case key == "":
-		return "", dict.ErrEmptyKey
-	case len(key) > dict.MaxKeyLen-len(p):
-		return "", dict.ErrKeyTooLong
+	if err := p.Check(key); err != nil {
+		return "", err
 	}
 	return string(p) + key, nil
+}
+
+// Check says why key cannot be a user's key.
+func (p Prefix) Check(key string) error {
+	switch {
+	case key == "":
+		return dict.ErrEmptyKey
+	case len(key) > dict.MaxKeyLen-len(p):
+		return dict.ErrKeyTooLong
+	}
+	return nil
+}
+
+// Buffer is room for a key on the caller's stack.
+type Buffer [128]byte
+
+// Join is Key for a key that has been checked. It allocates only if buf is too short.
+func (p Prefix) Join(buf *Buffer, key string) string {
+	return region.AsString(append(append(buf[:0], p...), key...))
 }

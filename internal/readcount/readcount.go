@@ -19,8 +19,12 @@ type Line struct {
 	owner  uint32
 	_      uint32
 	counts [2]uint64
-	_      [40]byte
+	spare  [4]uint64
+	_      uint64
 }
+
+// Spare returns one of the 2,048 words that the counters leave free.
+func (ls *Lines) Spare(i int) *uint64 { return &ls[i/4].spare[i%4] }
 
 // Outcome is the index of a counter in a line.
 type Outcome uint8

@@ -80,7 +80,7 @@ type Header struct {
 }
 
 // WatchTable returns a handle on the header's tables of waiters and loads.
-func (h *Header) WatchTable() watch.Table { return watch.Over(&h.watch, &h.watchExtension) }
+func (h *Header) WatchTable() watch.Table { return watch.Over(&h.watch, &h.watchExtension, &h.Reads) }
 
 // identity never changes, but for the version. Magic and version keep their place in every format.
 type identity struct {

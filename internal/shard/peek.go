@@ -5,13 +5,7 @@ import (
 	"github.com/shdict/shdict/internal/region"
 )
 
-// Peek is Get, but puts only as much of a string in buf as fits.
-func (s *Shard) Peek(key string, hash uint64, buf []byte) (Reading, error) {
-	return s.read(s.reading(usual), key, hash, &buf, cutToFit)
-}
-
-// TryPeek is the fast path of Peek, and leaves the error to Reading.Err. It never waits, and
-// has done nothing if it reports false. Like Get, it begins with one try at a single chunk.
+// TryPeek is TryGet, but puts only as much of a string in buf as fits.
 func (s *Shard) TryPeek(key string, hash uint64, buf []byte) (Reading, bool) {
 	if s.mode == Exact {
 		return s.tryPeekLocked(key, hash, buf)
@@ -30,20 +24,20 @@ func (s *Shard) TryPeek(key string, hash uint64, buf []byte) (Reading, bool) {
 		}
 	}
 	region.Unpin()
-	return s.readUnlocked(key, hash, buf, cutToFit)
+	return s.readUnlocked(key, hash, buf, CutToFit)
 }
 
-func (s *Shard) tryPeekLocked(key string, hash uint64, buf []byte) (r Reading, ok bool) {
-	f, _ := s.tryEnter(Short(hash), key, nil)
+func (s *Shard) tryPeekLocked(key string, hash uint64, buf []byte) (Reading, bool) {
+	f, now := s.tryEnter(Short(hash), key, nil)
 	if f.at == unsure {
-		return r, false
+		return Reading{}, false
+	} else if f.at == 0 || f.meta&kindField != plainString {
+		return s.finishRead(f, now, buf, CutToFit)
 	}
-	if ok = f.at != 0 && f.meta&kindField == plainString; ok {
-		s.ctl.Hits++
-		s.use(f.at)
-		e := region.Unchecked[plainEntry](s.r, f.at)
-		copy(buf[:cap(buf)], e.value(f.meta))
-		r = Reading{Bits: uint64(f.meta.valLen()), Flags: e.flags, Kind: KindString}
-	}
-	return r, s.fastLeave() == nil && ok
+	s.ctl.Hits++
+	s.use(f.at)
+	e := region.Unchecked[plainEntry](s.r, f.at)
+	copy(buf[:cap(buf)], e.value(f.meta))
+	r := Reading{Bits: uint64(f.meta.valLen()), Flags: e.flags, Kind: KindString}
+	return r, s.fastLeave() == nil
 }

@@ -19,17 +19,19 @@ type Reading struct {
 // exceeds reports whether r is a string that did not fit buf.
 func (r Reading) exceeds(buf []byte) bool { return r.Kind == KindString && r.Bits > uint64(cap(buf)) }
 
-// readFlags tell the general path how a read differs from Get.
-type readFlags uint8
+// ReadFlags tell Read how it differs from Get.
+type ReadFlags uint8
 
+// The flags.
 const (
-	expiredToo readFlags = 1 << iota
-	cutToFit             // a string's start will do
+	ExpiredToo ReadFlags = 1 << iota
+	CutToFit             // a string's start will do, so the buffer stays
+	Uncounted            // it is no hit or miss, since the caller has looked before
 )
 
 // needsMore reports whether the read has to be made again with a larger buffer.
-func (how readFlags) needsMore(r Reading, buf []byte) bool {
-	return how&cutToFit == 0 && r.exceeds(buf)
+func (how ReadFlags) needsMore(r Reading, buf []byte) bool {
+	return how&CutToFit == 0 && r.exceeds(buf)
 }
 
 // larger returns a buffer that r fits. From the second try on it is generous, so that
@@ -55,19 +57,26 @@ const (
 
 // Get returns the live value of key. A string is put in *buf, which is replaced if its
 // capacity is too small.
-//
-// This is the fast path of a lock-free read: one try of readUnlocked, for a miss or for
-// a number or string in one chunk.
 func (s *Shard) Get(key string, hash uint64, buf *[]byte) (Reading, error) {
+	if r, ok := s.TryGet(key, hash, buf); ok {
+		return r, r.Err()
+	}
+	return s.Read(key, hash, buf, 0)
+}
+
+// TryGet is the fast path of Get, and leaves the error to Reading.Err. It never waits, and
+// has counted nothing if it reports false. It serves a miss, and a number or a string in
+// one chunk. Without the lock, it is one try of readUnlocked.
+func (s *Shard) TryGet(key string, hash uint64, buf *[]byte) (Reading, bool) {
 	if s.mode == Exact {
-		return s.getLocked(key, hash, buf)
+		return s.tryGetLocked(key, hash, buf)
 	}
 	if p := region.Pin(); s.Usable() {
 		seq := s.ctl.beginRead()
 		at, m := s.search(Short(hash), key)
 		if at == 0 && s.ctl.validate(seq) {
 			s.countAndUnpin(p, readcount.Miss)
-			return Reading{}, errs.ErrNotFound
+			return Reading{}, true
 		}
 		if at > unsure && int(m.valLen()) > cap(*buf) {
 			if p = s.allocPinned(buf, m); p < 0 {
@@ -79,68 +88,70 @@ func (s *Shard) Get(key string, hash uint64, buf *[]byte) (Reading, error) {
 				flags := e.flags
 				if n := e.copyValue(m, *buf); s.ctl.validate(seq) {
 					s.countAndUnpin(p, readcount.Hit)
-					return Reading{Bits: n, Flags: flags, Kind: KindString}, nil
+					return Reading{Bits: n, Flags: flags, Kind: KindString}, true
 				}
 			} else if bits, flags := binary.LittleEndian.Uint64(e.number(m)[:]), e.flags; m&numberMask == plainNumber && s.ctl.validate(seq) {
 				s.countAndUnpin(p, readcount.Hit)
-				return Reading{Bits: bits, Flags: flags, Kind: KindNumber}, nil
+				return Reading{Bits: bits, Flags: flags, Kind: KindNumber}, true
 			}
 		}
 	}
 	region.Unpin()
-	return s.read(whileFrozen, key, hash, buf, 0)
+	return Reading{}, false
 }
 
-// getLocked is the fast path of a read in mode Exact.
-func (s *Shard) getLocked(key string, hash uint64, buf *[]byte) (Reading, error) {
+func (s *Shard) tryGetLocked(key string, hash uint64, buf *[]byte) (r Reading, ok bool) {
 	f, now := s.tryEnter(Short(hash), key, buf)
-	if f.at > unsure {
-		e := region.Unchecked[plainEntry](s.r, f.at)
-		if f.meta&kindField == plainString && int(f.meta.valLen()) <= cap(*buf) {
-			s.ctl.Hits++
-			s.use(f.at)
-			r := Reading{Flags: e.flags, Kind: KindString}
-			r.Bits = e.copyValue(f.meta, *buf)
-			return r, s.fastLeave()
-		} else if f.meta&numberMask == plainNumber {
-			s.ctl.Hits++
-			s.use(f.at)
-			r := Reading{Bits: binary.LittleEndian.Uint64(e.number(f.meta)[:]), Flags: e.flags, Kind: KindNumber}
-			return r, s.fastLeave()
-		}
+	switch e := region.Unchecked[plainEntry](s.r, f.at); {
+	case f.at == unsure:
+		return r, false
+	case f.at != 0 && f.meta&kindField == plainString && int(f.meta.valLen()) <= cap(*buf):
+		s.use(f.at)
+		r = Reading{Flags: e.flags, Kind: KindString}
+		r.Bits = e.copyValue(f.meta, *buf)
+	case f.at != 0 && f.meta&numberMask == plainNumber:
+		s.use(f.at)
+		r = Reading{Bits: binary.LittleEndian.Uint64(e.number(f.meta)[:]), Flags: e.flags, Kind: KindNumber}
+	default:
+		return s.finishRead(f, now, *buf, 0)
 	}
-	return s.readSlow(f, now, usual, key, hash, buf, 0)
+	s.ctl.Hits++
+	return r, s.fastLeave() == nil
 }
 
-// GetStale is Get, but also returns an expired entry.
-func (s *Shard) GetStale(key string, hash uint64, buf *[]byte) (Reading, error) {
-	return s.read(s.reading(usual&^sweeps), key, hash, buf, expiredToo)
+// finishRead ends a fast path that has the lock, and has found neither a string nor a number.
+func (s *Shard) finishRead(f found, now expiry, buf []byte, how ReadFlags) (Reading, bool) {
+	g := guard{Shard: s}
+	at, _ := g.enterSlow(f, now, "", usual) // it has no lock to wait for
+	r, err := g.readAndLeave(at, buf, how)
+	return r, err == nil && !how.needsMore(r, buf)
 }
 
-func (s *Shard) read(a access, key string, hash uint64, buf *[]byte, how readFlags) (Reading, error) {
-	return s.readSlow(found{at: unsure}, 0, a, key, hash, buf, how)
-}
-
-// readSlow is the general path of a read. f and now are the results of tryEnter.
-func (s *Shard) readSlow(f found, now expiry, a access, key string, hash uint64, buf *[]byte, how readFlags) (r Reading, err error) {
+// Read is the general path of Get and TryPeek.
+func (s *Shard) Read(key string, hash uint64, buf *[]byte, how ReadFlags) (r Reading, _ error) {
+	a := s.reading(usual)
+	if how&ExpiredToo != 0 {
+		a &^= sweeps
+	}
 	for tries := 0; ; tries++ {
 		done := false
 		if s.mode != Exact {
 			r, done = s.readUnlocked(key, hash, *buf, how)
-			err = r.Err()
 		}
 		if !done {
 			g := guard{Shard: s, hash: hash}
-			at, failure := g.enterSlow(f, now, key, a)
-			if failure != nil {
-				return Reading{}, failure
+			at, err := g.enterSlow(found{at: unsure}, 0, key, a)
+			if err == nil {
+				r, err = g.readAndLeave(at, *buf, how)
 			}
-			r, err = g.readAndLeave(at, *buf, how)
+			if err != nil {
+				return Reading{}, err
+			}
 		}
-		if err != nil || !how.needsMore(r, *buf) {
-			return r, err
+		if !how.needsMore(r, *buf) {
+			return r, r.Err()
 		}
-		*buf, a, f.at = r.larger(tries), a&^sweeps, unsure
+		*buf, a = r.larger(tries), a&^sweeps
 	}
 }
 
@@ -152,25 +163,26 @@ func (s *Shard) reading(a access) access {
 	return a
 }
 
-func (g *guard) readAndLeave(at ref, buf []byte, how readFlags) (r Reading, _ error) {
+func (g *guard) readAndLeave(at ref, buf []byte, how ReadFlags) (r Reading, _ error) {
 	if at != 0 {
 		e := g.entry(at)
-		if expired := g.expired(e.expiry); how&expiredToo != 0 || !expired {
+		if expired := g.expired(e.expiry); how&ExpiredToo != 0 || !expired {
 			r = g.mustFetch(at, buf)
 			r.Flags, r.Expired = e.flags, expired
 			g.markSeen(at)
 		}
 	}
-	switch {
-	case r.Kind == KindNil:
-		g.ctl.Misses++
-	case r.Kind != KindString:
-		g.ctl.Hits++
-	case !how.needsMore(r, buf):
-		g.ctl.Hits++
+	if r.Kind == KindString {
 		g.spendCopying(min(r.Bits, uint64(cap(buf))))
 	}
-	return r, g.leave(r.Err())
+	switch {
+	case how&Uncounted != 0 || how.needsMore(r, buf):
+	case r.Kind == KindNil:
+		g.ctl.Misses++
+	default:
+		g.ctl.Hits++
+	}
+	return r, g.leave(nil)
 }
 
 // fetch reads the value of a record, and of a string as much as fits buf. It needs no

@@ -15,7 +15,7 @@ const (
 // written, freed or moved, and counts only if validate then shows that no writer came
 // by. After a few tries it gives up, and its caller queues for the lock like any
 // writer: so writers cannot starve it, and a dead one is noticed.
-func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, how readFlags) (r Reading, done bool) {
+func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, how ReadFlags) (r Reading, done bool) {
 	if CheckKey(key) != nil {
 		return r, false
 	}
@@ -31,7 +31,7 @@ func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, how readFlags)
 		r = Reading{}
 		if e := region.Peek[entry](s.r, at); e != nil {
 			t := e.expiry
-			if expired := t != s.forever() && t < s.readClock(); how&expiredToo != 0 || !expired {
+			if expired := t != s.forever() && t < s.readClock(); how&ExpiredToo != 0 || !expired {
 				r, ok = s.fetch(at, buf)
 				r.Flags, r.Expired = e.flags, expired
 			}
@@ -45,15 +45,18 @@ func (s *Shard) readUnlocked(key string, hash uint64, buf []byte, how readFlags)
 		if !ok {
 			break // damage, for the locked path to report
 		}
-		if r.Kind == KindNil {
-			s.countAndUnpin(p, readcount.Miss)
-			return r, true
+		if r.Kind != KindNil {
+			s.markSeen(at)
 		}
-		if s.markSeen(at); how.needsMore(r, buf) {
+		switch {
+		case how&Uncounted != 0 || how.needsMore(r, buf):
 			region.Unpin()
-			return r, true
+		case r.Kind == KindNil:
+			s.countAndUnpin(p, readcount.Miss)
+		default:
+			s.countAndUnpin(p, readcount.Hit)
 		}
-		if s.countAndUnpin(p, readcount.Hit); r.Kind == KindString && min(r.Bits, uint64(cap(buf))) > longCopy {
+		if r.Kind == KindString && min(r.Bits, uint64(cap(buf))) > longCopy {
 			region.AllowPreempt()
 		}
 		return r, true

@@ -43,8 +43,8 @@ const (
 	IfLive              // ErrNotFound
 	IfMissing           // ErrExists
 	IfEqual             // ErrMismatch, ErrIsList
-	// IfLoaded is the store of a load: its claim is valid, and the key is missing or has
-	// the old value. It fails as IfEqual does.
+	// IfLoaded is the store of a load: IfEqual, while its claim is valid. It cancels no
+	// other load.
 	IfLoaded
 )
 
@@ -173,7 +173,7 @@ func (g *guard) checkCondition(old ref, key string, w *Write) (err error) {
 		err = errs.ErrNotFound
 	case w.If == IfLoaded && !g.watch.Valid(w.Claim, key):
 		err = ErrMismatch
-	case w.If == IfEqual, w.If == IfLoaded && g.live(old):
+	case w.If == IfEqual, w.If == IfLoaded:
 		err = g.expect(old, *w.Old)
 	}
 	if err != nil && old != 0 {

@@ -50,6 +50,31 @@ const (
 //	+---------------------+-----------+---+---------+
 const cancelled = 1 << 31
 
+// Each way has a note on its claim. The header has room for those only beside its read
+// counters. v0.2 writes none, so a note counts only if its check matches the claim's word.
+//
+//	63       33      32     31      16 15                       0
+//	+----------+-----------+----------+-------------------------+
+//	| group    | abandoned | check    | purges before the claim |
+//	+----------+-----------+----------+-------------------------+
+type note uint64
+
+const abandoned note = 1 << 32
+
+// Group says which loads of a key wait for each other. Writes cancel those of all groups.
+type Group uint32
+
+func newNote(c Claim, group Group) note {
+	return note(group)<<33 | note(uint16(c.word*0x9e3779b97f4a7c15>>48)|1)<<16 | note(uint16(c.purges))
+}
+
+func (t *Table) noteAt(c Claim) *uint64 { return t.notes.Spare(int(c.set)*Ways + int(c.way)) }
+
+func (t *Table) note(c Claim) (n note, ok bool) {
+	n = note(atomic.LoadUint64(t.noteAt(c)))
+	return n, uint16(n>>16) == uint16(newNote(c, 0)>>16)
+}
+
 // Claim is a load's right to store.
 type Claim struct {
 	// word is what the claim's way holds, or without one, the set's state.
@@ -57,6 +82,7 @@ type Claim struct {
 	purges uint64
 	set    uint8
 	way    int8 // -1: none
+	noted  bool // for a claim from Loading: it had a note
 }
 
 // Owner returns the handle that holds c.
@@ -72,25 +98,56 @@ func matches(word, hash uint64) bool {
 	return word != 0 && word&^uint64(lock.MaxID) == hash<<32
 }
 
-// Loading returns a claim on the key of a hash, if there is one.
-func (t *Table) Loading(hash uint64) (Claim, bool) {
-	set := setOf(hash)
+// Loading returns how many valid claims a group has on a key, and one of them.
+func (t *Table) Loading(key string, hash uint64, group Group) (one Claim, count int) {
+	set, last := setOf(hash), atomic.LoadUint64(&t.ext.loads.purgeCount)
 	for way := range int8(Ways) {
-		if word := atomic.LoadUint64(&t.ext.loads.sets[set][way]); matches(word, hash) {
-			return Claim{word: word, set: set, way: way}, true
+		c := Claim{word: atomic.LoadUint64(&t.ext.loads.sets[set][way]), set: set, way: way, purges: last}
+		if !matches(c.word, hash) {
+			continue
+		}
+		var n note
+		if n, c.noted = t.note(c); c.noted {
+			c.purges -= uint64(uint16(last) - uint16(n))
+		}
+		if !c.noted || n>>33 == newNote(c, group)>>33 && !t.Purged(&c, key) {
+			one, count = c, count+1
 		}
 	}
-	return Claim{}, false
+	return one, count
+}
+
+// InVain reports whether a claim from Loading, which is no longer valid, was cancelled or
+// ran to its end. It is false if the load's caller gave up, or if that is no longer known.
+func (t *Table) InVain(c Claim) bool {
+	n, ok := t.note(c)
+	return !c.noted || ok && n&abandoned == 0
+}
+
+// Abandon notes, before Release, that a load says nothing about how the next will go.
+func (t *Table) Abandon(c Claim) {
+	if !c.Listed() {
+		return
+	}
+	if n, ok := t.note(c); ok {
+		atomic.CompareAndSwapUint64(t.noteAt(c), uint64(n), uint64(n|abandoned))
+	}
+}
+
+// Revoke cancels a claim from Loading, as a write to its key would.
+func (t *Table) Revoke(c Claim) {
+	atomic.CompareAndSwapUint64(&t.ext.loads.sets[c.set][c.way], c.word, c.word|cancelled)
 }
 
 // Claim begins a load of the key of a hash. The caller must call Release.
-func (t *Table) Claim(hash uint64, owner lock.ID) Claim {
+func (t *Table) Claim(hash uint64, group Group, owner lock.ID) Claim {
 	l := &t.ext.loads
 	c := Claim{word: hash<<32 | uint64(owner), set: setOf(hash), purges: atomic.LoadUint64(&l.purgeCount)}
 	// The ways take turns, so that a waiter can tell a claim from its successor.
 	first := atomic.AddUint64(&l.state[c.set], nextWay+1) / nextWay
 	for i := range uint64(Ways) {
 		if c.way = int8((first + i) % Ways); atomic.CompareAndSwapUint64(&l.sets[c.set][c.way], 0, c.word) {
+			atomic.StoreUint64(t.noteAt(c), uint64(newNote(c, group)))
 			return c
 		}
 	}
@@ -166,29 +223,45 @@ func purgeRecord(n uint64, prefix string) uint64 {
 	return xxh3.HashString(prefix)<<32 | uint64(uint16(len(prefix)))<<16 | uint64(uint16(n))
 }
 
-// CancelPrefix cancels the loads of all keys that begin with prefix. It takes no lock.
-func (t *Table) CancelPrefix(prefix string) {
+// CancelPrefix cancels the loads of all keys that begin with prefix, and returns what to
+// wake. It takes no lock.
+func (t *Table) CancelPrefix(prefix string) (set WakeSet) {
 	l := &t.ext.loads
 	n := atomic.AddUint64(&l.purgeCount, 1)
 	atomic.StoreUint64(&l.purges[n%uint64(len(l.purges))], purgeRecord(n, prefix))
+	for slot := range Key(Slots) {
+		if atomic.LoadUint64(&l.state[slot])&loading != 0 && t.Armed(slot) {
+			set |= t.fire(slot.Slot())
+		}
+	}
+	return set
 }
 
-// Valid reports whether the load of key may store. In doubt it may not.
-func (t *Table) Valid(c *Claim, key string) bool {
+// Purged reports whether CancelPrefix has cancelled the load of key. In doubt it has.
+func (t *Table) Purged(c *Claim, key string) bool {
 	l := &t.ext.loads
 	last := atomic.LoadUint64(&l.purgeCount)
 	if last-c.purges >= uint64(len(l.purges)) {
-		return false
+		return true
 	}
 	for n := c.purges + 1; n != last+1; n++ {
 		record := atomic.LoadUint64(&l.purges[n%uint64(len(l.purges))])
 		length := int(uint16(record >> 16))
 		if uint16(record) != uint16(n) || length <= len(key) && record == purgeRecord(n, key[:length]) {
-			return false
+			return true
 		}
 	}
-	if c.way < 0 {
+	return false
+}
+
+// Valid reports whether the load of key may store.
+func (t *Table) Valid(c *Claim, key string) bool {
+	switch l := &t.ext.loads; {
+	case t.Purged(c, key):
+		return false
+	case c.Listed():
+		return atomic.LoadUint64(&l.sets[c.set][c.way]) == c.word
+	default:
 		return atomic.LoadUint64(&l.state[c.set])&overflowMask == c.word
 	}
-	return atomic.LoadUint64(&l.sets[c.set][c.way]) == c.word
 }

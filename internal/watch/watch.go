@@ -23,6 +23,7 @@ import (
 	"math/bits"
 	"sync/atomic"
 
+	"github.com/shdict/shdict/internal/readcount"
 	"github.com/shdict/shdict/internal/region"
 )
 
@@ -52,6 +53,7 @@ type Extension struct {
 type Table struct {
 	words *Words
 	ext   *Extension
+	notes *readcount.Lines
 	// Indexing a slice loads nothing from it, as the nil check of a pointer would, so
 	// these may be indexed after the memory is unmapped.
 	futex, anyFutex []uint32
@@ -60,8 +62,8 @@ type Table struct {
 }
 
 // Over returns a handle on the shared state.
-func Over(w *Words, ext *Extension) Table {
-	return Table{words: w, ext: ext, futex: w.futex[:], anyFutex: ext.anyFutex[:1]}
+func Over(w *Words, ext *Extension, notes *readcount.Lines) Table {
+	return Table{words: w, ext: ext, notes: notes, futex: w.futex[:], anyFutex: ext.anyFutex[:1]}
 }
 
 // Key is a key's short hash, or the low half of a name's hash.

@@ -1,8 +1,12 @@
 package watch
 
-import "testing"
+import (
+	"testing"
 
-func newTable() Table { return Over(new(Words), new(Extension)) }
+	"github.com/shdict/shdict/internal/readcount"
+)
+
+func newTable() Table { return Over(new(Words), new(Extension), new(readcount.Lines)) }
 
 // A waiter of the first release arms the word, and knows nothing of the filter.
 func TestAWaiterWithoutAFilterIsNotForgotten(t *testing.T) {
@@ -32,7 +36,7 @@ func TestAWordDoesNotStayArmedForAWaiterThatHasLeft(t *testing.T) {
 
 func TestAClaimIsNotValidAfterTheLogHasWrapped(t *testing.T) {
 	table := newTable()
-	c := table.Claim(1, 1)
+	c := table.Claim(1, 0, 1)
 	table.CancelPrefix("k")
 	for range 2 * len(table.ext.loads.purges) {
 		table.CancelPrefix("other")

@@ -1,16 +1,17 @@
 package cache
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"reflect"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/handle"
+	"github.com/shdict/shdict/internal/jsonfit"
 	"github.com/shdict/shdict/internal/keyspace"
 )
 
@@ -29,6 +30,26 @@ type Options[V any] struct {
 	Local int
 	// Codec encodes the values. The default is [DefaultCodec].
 	Codec Codec[V]
+	// LoadTimeout makes each loader run in a goroutine of its own, so that it finishes and
+	// is stored although its caller has left. Its context has the values of the caller's,
+	// and ends after LoadTimeout. The load has failed then, even if the loader goes on.
+	// Such a loader must not use memory that a framework recycles, such as Fiber's.
+	//
+	// With 0, a loader runs in its caller's goroutine, with its caller's context.
+	LoadTimeout time.Duration
+	// MaxLoads is how many loaders of this Cache may run at once. Further callers wait. Up
+	// to half may be refreshes. With 0, refreshes are held to 64, and others have no bound.
+	MaxLoads int
+	// NotFound says which of a loader's errors mean that the thing does not exist, besides
+	// [dict.ErrNotFound]. Such an error from a refresh ends the stale value.
+	NotFound func(error) bool
+	// OnError gets the errors that no caller sees, such as that of a refresh. It may be
+	// called by many goroutines at once.
+	//
+	// With it, the zone's own errors do not fail Load and LoadMany. They go to OnError, and
+	// the loader answers: also if another process keeps the zone busy for 100 ms, or for a
+	// quarter of the time that the caller has left.
+	OnError func(error)
 }
 
 // Cache is a handle on the values of one name in a zone. It is safe for any number of
@@ -38,13 +59,26 @@ type Cache[V any] struct {
 	prefix      keyspace.Prefix
 	o           Options[V]
 	fingerprint uint64
-	local       *local[V] // nil without Options.Local
-	refreshing  sync.Map  // the keys for which this process has a goroutine in refresh
+	plain       bool          // V is string, with the default codec
+	local       *local[V]     // nil without Options.Local
+	originals   *local[error] // of the failures that this Cache has stored
+	slots       chan struct{} // a token for each running loader; nil without MaxLoads
+	hits        *counter
+	counts      counts
+	busyUntil   atomic.Int64 // see shortPatience
+
+	mu         sync.Mutex // guards the rest, and each flight's waiters
+	flights    map[string]*flight[V]
+	decodings  map[uint64]*decoding[V] // by the id of the record
+	refreshing map[uint64]bool         // the ids of the stale records
+	refreshers int
 }
 
 // New returns the cache of a name in d. All processes that use the same name and type
 // share its values, and caches of different names never meet. A name has 1 to 200 bytes.
-// A bad option gets an error that wraps [dict.ErrInvalid].
+//
+// A bad option gets an error that wraps [dict.ErrInvalid]. So does a type with a field that
+// the default codec would lose or fail on.
 func New[V any](d *dict.Dict, name string, o Options[V]) (*Cache[V], error) {
 	prefix, err := keyspace.New(d, "cache", name)
 	if err != nil {
@@ -56,9 +90,17 @@ func New[V any](d *dict.Dict, name string, o Options[V]) (*Cache[V], error) {
 	if o.Codec == nil {
 		o.Codec = DefaultCodec[V]()
 	}
-	c := &Cache[V]{d: d, prefix: prefix, o: o, fingerprint: fingerprint(reflect.TypeFor[V](), reflect.TypeOf(o.Codec))}
+	c := &Cache[V]{
+		d: d, prefix: prefix, o: o, fingerprint: fingerprint(reflect.TypeFor[V](), reflect.TypeOf(o.Codec)),
+		originals: newLocal[error](maxOriginals), hits: newCounter(),
+		flights: map[string]*flight[V]{}, decodings: map[uint64]*decoding[V]{}, refreshing: map[uint64]bool{},
+	}
+	_, c.plain = any(o.Codec).(stringCodec[string])
 	if o.Local > 0 {
 		c.local = newLocal[V](o.Local)
+	}
+	if o.MaxLoads > 0 {
+		c.slots = make(chan struct{}, o.MaxLoads)
 	}
 	return c, nil
 }
@@ -71,47 +113,63 @@ func (o Options[V]) validate() error {
 		return fmt.Errorf("the option Stale is negative: %v", o.Stale)
 	case o.ErrorTTL < 0:
 		return fmt.Errorf("the option ErrorTTL is negative: %v", o.ErrorTTL)
+	case o.LoadTimeout < 0:
+		return fmt.Errorf("the option LoadTimeout is negative: %v", o.LoadTimeout)
 	case o.Local < 0:
 		return fmt.Errorf("the option Local is negative: %d", o.Local)
-	case o.Codec == nil && !fitsJSON(reflect.TypeFor[V]()):
-		return fmt.Errorf("JSON cannot hold a %v: export its fields, or set the option Codec", reflect.TypeFor[V]())
+	case o.MaxLoads < 0:
+		return fmt.Errorf("the option MaxLoads is negative: %d", o.MaxLoads)
+	case o.Codec == nil:
+		if err := jsonfit.Check(reflect.TypeFor[V]()); err != nil {
+			return fmt.Errorf("%w, or set the option Codec", err)
+		}
 	}
 	return nil
 }
 
+func (c *Cache[V]) handle() *handle.Handle { return (*handle.Handle)(c.d) }
+
 // Get returns the fresh value of key, or else [dict.ErrNotFound]. It does not wait for a
 // load, and returns neither a stale value nor a remembered failure.
-func (c *Cache[V]) Get(key string) (v V, err error) {
-	ctx := context.Background()
-	if e := c.localHit(ctx, key); e != nil && c.fresh(&e.header) {
-		return e.value, nil
+func (c *Cache[V]) Get(key string) (V, error) {
+	v, ok, how := c.tryHit(key)
+	if ok {
+		return v, nil
 	}
 	zoneKey, err := c.prefix.Key(key)
 	if err != nil {
 		return v, err
 	}
-	r, err := c.read(ctx, zoneKey)
-	if err != nil && !errors.Is(err, dict.ErrIsList) {
-		return v, err
+	a, err := c.lookUp(context.Background(), zoneKey, how)
+	if err == nil && a.hasValue && c.fresh(&a.header) {
+		c.hits.add()
+		return a.value, nil
 	}
-	if r.tag == c.fingerprint && c.fresh(&r.header) {
-		if v, err := c.decode(zoneKey, r); err == nil {
-			return v, nil
-		}
+	if c.counts.misses.Add(1); err == nil {
+		err = dict.ErrNotFound
 	}
-	return v, dict.ErrNotFound
+	return v, err
 }
 
 // Set stores v under key for [Options.TTL]. If it fails, the key keeps what it had.
-func (c *Cache[V]) Set(key string, v V) error {
+func (c *Cache[V]) Set(key string, v V) error { return c.SetTTL(key, v, 0) }
+
+// SetTTL is Set with a TTL of its own, in which 0 stands for [Options.TTL].
+func (c *Cache[V]) SetTTL(key string, v V, ttl time.Duration) error {
 	zoneKey, err := c.prefix.Key(key)
 	if err != nil {
 		return err
+	} else if ttl < 0 {
+		return fmt.Errorf("%w: the TTL is negative: %v", dict.ErrInvalid, ttl)
 	}
-	r, life, err := c.encode(v, 0)
-	if err == nil {
-		_, err = c.d.Set(zoneKey, r.raw, dict.TTL(life))
+	payload, err := c.encode(v)
+	if err != nil {
+		return err
 	}
+	h, life := c.valueHeader(ttl)
+	h.id = rand.Uint64()
+	c.forget(zoneKey)
+	_, err = c.d.Set(zoneKey, dict.Bytes(h.with(payload)), dict.TTL(life))
 	return err
 }
 
@@ -123,62 +181,17 @@ func (c *Cache[V]) Delete(key string) error {
 		return err
 	}
 	c.local.remove(key)
+	c.forget(zoneKey)
 	return c.d.Delete(zoneKey)
 }
 
 // Clear is Delete for all keys of this cache. It goes through the whole zone, while
 // others keep working.
 func (c *Cache[V]) Clear() error {
+	c.mu.Lock()
+	clear(c.flights)
+	c.mu.Unlock()
 	_, err := c.d.DeletePrefix(string(c.prefix))
 	c.local.clear()
 	return err
-}
-
-// localHit returns this process's copy of key, if the zone still has the same write.
-func (c *Cache[V]) localHit(ctx context.Context, key string) *entry[V] {
-	e := c.local.find(key)
-	if e == nil || c.holds(ctx, e.zoneKey, e.id) {
-		return e
-	}
-	c.local.remove(key)
-	return nil
-}
-
-func (c *Cache[V]) now() instant { return instant(c.d.Now().UnixNano()) }
-
-func (c *Cache[V]) fresh(h *header) bool { return h.staleAt == 0 || c.now() < h.staleAt }
-
-// encode returns the record of v, and for how long the zone is to keep it.
-func (c *Cache[V]) encode(v V, ttl time.Duration) (_ record, life time.Duration, err error) {
-	if ttl < 0 {
-		return record{}, 0, fmt.Errorf("%w: the loader's TTL is negative: %v", dict.ErrInvalid, ttl)
-	}
-	payload, err := c.o.Codec.Encode(v)
-	if err != nil {
-		return record{}, 0, fmt.Errorf("encode a %T: %w", v, err)
-	}
-	h := header{tag: c.fingerprint, id: rand.Uint64()}
-	if life = min(cmp.Or(ttl, c.o.TTL), century); life != 0 && c.o.Stale != 0 {
-		h.staleAt = c.now().add(life)
-		life += min(c.o.Stale, century)
-	}
-	return h.with(payload), life, nil
-}
-
-// decode returns the value of a record that has this cache's fingerprint, and keeps it
-// for Local.
-func (c *Cache[V]) decode(zoneKey string, r record) (v V, err error) {
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("decode a %T: panic: %v", v, p)
-		}
-	}()
-	decoded, err := c.o.Codec.Decode(r.payload())
-	if err != nil {
-		return v, fmt.Errorf("decode a %T: %w", v, err)
-	}
-	if c.local != nil {
-		c.local.put(&entry[V]{key: zoneKey[len(c.prefix):], zoneKey: zoneKey, header: r.header, value: decoded})
-	}
-	return decoded, nil
 }

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"encoding"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -10,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/zeebo/xxh3"
+
+	"github.com/shdict/shdict/internal/region"
 )
 
 // Codec turns values into bytes and back. Its methods are called by many goroutines at once.
@@ -60,31 +61,9 @@ func (jsonCodec[V]) Decode(data []byte) (v V, err error) {
 	return v, err
 }
 
-// fitsJSON is false for a type of which JSON would bring back nothing at all.
-func fitsJSON(t reflect.Type) bool {
-	for seen := map[reflect.Type]bool{}; !seen[t]; t = t.Elem() {
-		seen[t] = true
-		if p := reflect.PointerTo(t); p.Implements(reflect.TypeFor[json.Unmarshaler]()) || p.Implements(reflect.TypeFor[encoding.TextUnmarshaler]()) {
-			return true
-		}
-		switch t.Kind() {
-		case reflect.Pointer, reflect.Slice, reflect.Array, reflect.Map:
-		case reflect.Struct:
-			return t.NumField() == 0 || slices.ContainsFunc(reflect.VisibleFields(t), reflect.StructField.IsExported)
-		case reflect.Interface:
-			return t.NumMethod() == 0
-		case reflect.Chan, reflect.Func, reflect.Complex64, reflect.Complex128, reflect.UnsafePointer:
-			return false
-		default:
-			return true
-		}
-	}
-	return true
-}
-
 // fingerprint hashes what decides the meaning of a value's bytes: the shape of its type,
-// and the name of its codec. The names of packages and
-// structs are left out, so that two programs may each declare the type.
+// and the name of its codec. The names of packages and structs are left out, so that two
+// programs may each declare the type.
 func fingerprint(value, codec reflect.Type) uint64 {
 	h := xxh3.New()
 	if codec.Kind() == reflect.Pointer {
@@ -92,7 +71,7 @@ func fingerprint(value, codec reflect.Type) uint64 {
 	}
 	fmt.Fprint(h, baseName(codec), " ")
 	describe(h, value, map[reflect.Type]int{})
-	return h.Sum64() | 1<<63 // neither 0 nor failureTag
+	return h.Sum64() | valueBit
 }
 
 // baseName returns the name of t without its type arguments, which name packages.
@@ -126,4 +105,34 @@ func describe(w io.Writer, t reflect.Type, seen map[reflect.Type]int) {
 		describe(w, t.Elem(), seen)
 	}
 	fmt.Fprint(w, ");")
+}
+
+// decode returns the value of a payload, which nobody else may change.
+func (c *Cache[V]) decode(payload []byte) (v V, err error) {
+	if s, ok := any(&v).(*string); ok && c.plain {
+		*s = region.AsString(payload)
+		return v, nil
+	}
+	return c.decodeByCodec(payload)
+}
+
+func (c *Cache[V]) decodeByCodec(payload []byte) (v V, err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("decode a %v: panic: %v", reflect.TypeFor[V](), p)
+		}
+	}()
+	decoded, err := c.o.Codec.Decode(payload)
+	if err != nil {
+		return v, fmt.Errorf("decode a %v: %w", reflect.TypeFor[V](), err)
+	}
+	return decoded, nil
+}
+
+func (c *Cache[V]) encode(v V) ([]byte, error) {
+	payload, err := c.o.Codec.Encode(v)
+	if err != nil {
+		return nil, fmt.Errorf("encode a %v: %w", reflect.TypeFor[V](), err)
+	}
+	return payload, nil
 }

@@ -15,18 +15,19 @@ import (
 	"github.com/shdict/shdict/dict"
 )
 
-// failureTag marks a record whose payload is a failure, as JSON.
-const failureTag = 0x316572756c696166 // "failure1"
-
 const (
 	maxFailureText = 1024
 	maxCauses      = 32
+	// maxOriginals is how many errors a process keeps for the failures that it has stored.
+	maxOriginals = 1024
 )
 
-// A failure is a loader's error, in a form that other processes can read.
+// A failure is a loader's error, in a form that other processes can read. A record holds it
+// as JSON.
 type failure struct {
-	Text   string
-	Causes []uint64 // the identities of the errors that it matched
+	Text     string
+	Causes   []uint64 // the identities of the errors that it matched
+	NotFound bool     `json:",omitempty"` // by Options.NotFound
 }
 
 // implied are the sentinels that errors commonly match by an Is method, without wrapping them.
@@ -62,8 +63,8 @@ func (f *failure) addCauses(err error) {
 	}
 }
 
-func encodeFailure(err error) []byte {
-	f := failure{Text: err.Error()}
+func encodeFailure(err error, notFound bool) []byte {
+	f := failure{Text: err.Error(), NotFound: notFound}
 	if len(f.Text) > maxFailureText {
 		f.Text = strings.ToValidUTF8(f.Text[:maxFailureText], "") + "..."
 	}
@@ -84,4 +85,12 @@ func decodeFailure(payload []byte) error {
 		return nil
 	}
 	return &f
+}
+
+// isNotFound reports whether an error says that the thing does not exist.
+func (c *Cache[V]) isNotFound(err error) bool {
+	if f, ok := err.(*failure); ok && f.NotFound { //nolint:errorlint // one that a loader has wrapped is about another key
+		return true
+	}
+	return errors.Is(err, dict.ErrNotFound) || c.o.NotFound != nil && c.o.NotFound(err)
 }

@@ -47,7 +47,6 @@ func TestTheLoaderChoosesTheTTL(t *testing.T) {
 	}
 	for _, stale := range []time.Duration{0, time.Hour, math.MaxInt64} {
 		inBubbles(t, options{TTL: time.Minute, Stale: stale}, func(p *pair) {
-			p.load(p.a, lasting(-1), "", dict.ErrInvalid, 0)
 			p.load(p.a, lasting(time.Hour), "8", nil, 0)
 			pass(time.Hour - tick)
 			p.want("8")

@@ -7,7 +7,9 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/shdict/shdict/dict"
@@ -109,4 +111,53 @@ func TestLocalAgreesWithAModel(t *testing.T) {
 		})
 	}
 	wg.Wait()
+}
+
+// sluggish is a codec that counts, and takes a second to decode.
+type sluggish struct{ decoded *atomic.Int64 }
+
+func (sluggish) Encode(v string) ([]byte, error) { return []byte(v), nil }
+
+func (s sluggish) Decode(data []byte) (string, error) {
+	s.decoded.Add(1)
+	time.Sleep(time.Second)
+	return string(data), nil
+}
+
+func TestLocalDecodesAChangedValueOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var (
+			decoded atomic.Int64
+			wg      sync.WaitGroup
+		)
+		c := newCache(t, newDict(t), options{Local: 1, Codec: sluggish{&decoded}, OnError: func(err error) { t.Error(err) }})
+		for round, v := range []string{"loaded", "set", strings.Repeat("large", 20_000)} {
+			if round > 0 {
+				must(t, c.Set("Jim", v))
+			}
+			for range 50 {
+				wg.Go(func() {
+					if got, err := c.Load(t.Context(), "Jim", returning("loaded")); got != v {
+						t.Errorf("%.20q, %v", got, err)
+					}
+				})
+			}
+			if wg.Wait(); decoded.Swap(0) != 1 {
+				t.Errorf("%.20q was decoded more than once", v)
+			}
+		}
+	})
+}
+
+func TestAPlainHitOnAStringAllocatesOnce(t *testing.T) {
+	c, key, load := newCache(t, newDict(t), options{TTL: time.Hour, Stale: time.Hour}), strings.Repeat("k", 64), returning("")
+	must(t, c.Set(key, strings.Repeat("v", 100)))
+	if n := testing.AllocsPerRun(100, func() {
+		got, _ := c.Get(key)
+		if loaded, _ := c.Load(t.Context(), key, load); len(got) != 100 || loaded != got {
+			t.Fatal("a wrong value")
+		}
+	}); n != 2 {
+		t.Errorf("%v allocations for two hits", n)
+	}
 }

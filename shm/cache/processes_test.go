@@ -6,6 +6,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"syscall"
@@ -22,13 +25,14 @@ import (
 var hostOptions = options{TTL: time.Hour, Stale: time.Hour, ErrorTTL: time.Hour, Local: 8}
 
 func open(dir ...shm.Option) *shm.Zone {
-	return childtest.Must(shm.Open("app", 1<<20, append(dir, shm.AutoShards(), shm.S3FIFO())...))
+	return childtest.Must(shm.Open("app", 1<<20, append(dir, shm.ForCache(), shm.Timeout(0))...))
 }
 
-// A child's loader says "loading", and lasts until the zone's key "finish" is set.
+// A child's loader says "loading", and lasts until there is a file "finish". So it can be
+// stopped at any time, and holds no lock.
 func TestMain(m *testing.M) {
 	childtest.Main(m, func() func([]string) string {
-		z := open()
+		z, finish := open(), filepath.Join(os.Getenv("SHDICT_DIR"), "finish")
 		c := childtest.Must(cache.New(z.Dict, "dogs", hostOptions))
 		return func(words []string) string {
 			var v string
@@ -41,10 +45,15 @@ func TestMain(m *testing.M) {
 				for long := strings.Repeat("8", 100_000); err == nil; {
 					err = c.Set("Jim", long)
 				}
+			case "pages":
+				v, err = loadPages(z, c, childtest.Must(strconv.ParseUint(words[1], 10, 64)))
 			case "load":
-				v, err = c.Load(context.Background(), "Jim", func(ctx context.Context) (string, time.Duration, error) {
+				v, err = c.Load(context.Background(), "Jim", func(context.Context) (string, time.Duration, error) {
 					fmt.Println("loading")
-					if childtest.Must(z.Wait(ctx, "finish", dict.Value{})); words[1] == "failure" {
+					for _, err := os.Stat(finish); err != nil; _, err = os.Stat(finish) {
+						time.Sleep(time.Millisecond)
+					}
+					if words[1] == "failure" {
 						return "", 0, fmt.Errorf("load Jim: %w", errDown)
 					}
 					return words[1], 0, nil
@@ -79,10 +88,7 @@ func newHost(t *testing.T) host {
 
 func (h host) child() *childtest.Child { return childtest.Start(h, h.dir) }
 
-func (h host) finish() {
-	_, err := h.z.Set("finish", dict.Bool(true))
-	must(h, err)
-}
+func (h host) finish() { must(h, os.WriteFile(filepath.Join(h.dir, "finish"), nil, 0o600)) }
 
 func (h host) expect(c *childtest.Child, want string) {
 	h.Helper()
@@ -118,17 +124,25 @@ func TestProcessesShareALoadOrItsFailure(t *testing.T) {
 	}
 }
 
-func TestAKilledLoaderIsReplaced(t *testing.T) {
-	h := newHost(t)
-	first, second := h.child(), h.child()
-	first.Ask("load first", "loading")
-	second.Ask("get", missing)
-	second.Send("load second")
-	h.wantWait()
-	first.Kill()
-	h.expect(second, "loading")
-	h.finish()
-	h.expect(second, "second")
+func TestALoaderThatIsKilledStoppedOrClearedIsReplaced(t *testing.T) {
+	for what, mishap := range map[string]func(host, *childtest.Child){
+		"killed":  func(_ host, c *childtest.Child) { c.Kill() },
+		"stopped": func(_ host, c *childtest.Child) { c.Stop() },
+		"cleared": func(h host, _ *childtest.Child) { must(h, h.c.Clear()) },
+	} {
+		t.Run(what, func(t *testing.T) {
+			h := newHost(t)
+			first, second := h.child(), h.child()
+			first.Ask("load first", "loading")
+			second.Ask("get", missing)
+			second.Send("load second")
+			h.wantWait()
+			mishap(h, first)
+			h.expect(second, "loading")
+			h.finish()
+			h.expect(second, "second")
+		})
+	}
 }
 
 func TestAKilledRefresherIsReplaced(t *testing.T) {
@@ -209,4 +223,141 @@ func TestLocalIsNeverBehindAnotherProcess(t *testing.T) {
 		must(t, remove())
 		c.Ask("get", missing)
 	}
+}
+
+// loadPages loads random pages of 300 rows, and counts in the zone how often each row is queried.
+func loadPages(z *shm.Zone, c *cache.Cache[string], seed uint64) (string, error) {
+	rng := rand.New(rand.NewPCG(seed, 0))
+	for range 20 {
+		var page []string
+		for _, row := range rng.Perm(300)[:30] {
+			page = append(page, strconv.Itoa(row))
+		}
+		rows, err := c.LoadMany(context.Background(), page, func(_ context.Context, missing []string) (map[string]string, time.Duration, error) {
+			rows := map[string]string{}
+			for _, key := range missing {
+				if n, _, _ := z.Incr("queries of "+key, 1, dict.Init(0)); n != 1 {
+					return nil, 0, fmt.Errorf("row %s is queried %v times", key, n)
+				}
+				rows[key] = key
+			}
+			time.Sleep(time.Millisecond) // so that the pages overlap in time
+			return rows, 0, nil
+		})
+		if err != nil || len(rows) != len(page) {
+			return fmt.Sprint(rows), err
+		}
+	}
+	return "done", nil
+}
+
+func TestProcessesWithOverlappingPagesQueryEachRowOnce(t *testing.T) {
+	h, seed := newHost(t), testenv.Seed(t)
+	children := []*childtest.Child{h.child(), h.child(), h.child(), h.child()}
+	for _, c := range children {
+		c.Ask("get", missing)
+	}
+	for i, c := range children {
+		c.Send(fmt.Sprint("pages ", seed+uint64(i)))
+	}
+	for _, c := range children {
+		h.expect(c, "done")
+	}
+}
+
+// forgiving returns a cache with OnError, and a request that fails the test if it fails itself.
+func (h host) forgiving(log *errorLog) (_ *cache.Cache[string], request func(key string)) {
+	c := newCache(h, h.z.Dict, options{OnError: log.add})
+	return c, func(key string) {
+		h.Helper()
+		if got, err := c.Load(h.Context(), key, returning("8")); got != "8" || err != nil {
+			h.Fatalf("Load: %q, %v", got, err)
+		}
+	}
+}
+
+func TestARemovedZoneFailsNoRequestAndComesBack(t *testing.T) {
+	h := newHost(t)
+	other := h.child()
+	other.Ask("get", missing)
+	c, request := h.forgiving(new(errorLog))
+	for what, remove := range map[string]func() error{
+		"Remove": func() error { return shm.Remove("app", shm.Dir(h.dir)) },
+		"rm":     func() error { return os.Remove(filepath.Join(h.dir, "shdict.app")) },
+	} {
+		must(t, c.Set("before", "8"))
+		must(t, remove())
+		testenv.Eventually(t, "a new zone after "+what, func() bool {
+			request("Jim")
+			_, err := c.Get("before")
+			return errors.Is(err, dict.ErrNotFound)
+		})
+		must(t, c.Set("Jim", "8"))
+		testenv.Eventually(t, "the other process shares it", func() bool { other.Send("get"); return other.Line() == "8" })
+	}
+}
+
+func TestAZoneThatCannotBeCreatedAgainFailsNoRequest(t *testing.T) {
+	h, log := newHost(t), new(errorLog)
+	c, request := h.forgiving(log)
+	must(t, shm.Remove("app", shm.Dir(h.dir)))
+	must(t, os.Remove(h.dir))
+	testenv.Eventually(t, "the cause is known", func() bool {
+		request("Jim")
+		return strings.Contains(fmt.Sprint(log.all), "cannot be created again")
+	})
+	if err := c.Delete("Jim"); !errors.Is(err, dict.ErrRemoved) {
+		t.Errorf("Delete: %v", err)
+	}
+	must(t, os.Mkdir(h.dir, 0o700))
+	testenv.Eventually(t, "the cache is back", func() bool {
+		request("Jim")
+		_, err := c.Get("Jim")
+		return err == nil
+	})
+}
+
+func TestABusyZoneFailsNoRequestAndGetsOneLoadAtATime(t *testing.T) {
+	h, log := newHost(t), new(errorLog)
+	c, request := h.forgiving(log)
+	writer := h.child()
+	writer.Ask("churn", "churning")
+	testenv.Eventually(t, "the writer is stopped in the middle of a write", func() bool {
+		writer.Stop()
+		if request("Rex"); log.take(t, dict.ErrBusy) > 0 {
+			if request("Rex"); log.take(t, dict.ErrBusy) > 0 {
+				return true
+			}
+		}
+		writer.Signal(syscall.SIGCONT)
+		return false
+	})
+
+	const callers = 20
+	db, before, finished := newBackend(0), c.Stats().ZoneErrors, make(chan error)
+	for range callers {
+		go func() {
+			_, err := c.Load(t.Context(), "Tom", func(ctx context.Context) (string, time.Duration, error) {
+				testenv.Eventually(t, "all have met the busy zone", func() bool { return c.Stats().ZoneErrors >= before+callers })
+				return db.query(ctx)
+			})
+			finished <- err
+		}()
+	}
+	testenv.Eventually(t, "a load", func() bool {
+		if c.Stats().Loading > 1 {
+			t.Fatal("two loads at once")
+		}
+		return db.queries.Load() > 0
+	})
+	for range callers {
+		must(t, <-finished)
+	}
+
+	writer.Kill()
+	testenv.Eventually(t, "the cache is back", func() bool {
+		request("Max")
+		_, err := c.Get("Max")
+		return err == nil
+	})
 }

@@ -1,13 +1,13 @@
 package cache
 
 import (
-	"bytes"
-	"context"
+	"cmp"
 	"encoding/binary"
-	"errors"
+	"fmt"
+	"math/rand/v2"
 	"time"
 
-	"github.com/shdict/shdict/dict"
+	"github.com/zeebo/xxh3"
 )
 
 // An instant is a time by the zone's clock, in nanoseconds since 1970.
@@ -23,64 +23,91 @@ func (t instant) add(d time.Duration) instant { return t + instant(min(d, centur
 //
 //	0     8    16        24        32
 //	| tag | id | staleAt | retryAt | payload ...
+//
+// The record under "cache:NAME:KEY" is the key's anchor. A version that finds another's
+// value there leaves it, and stores its own under a side key. A side record counts only while
+// it has the anchor's generation. So whatever sets or deletes the anchor, in any release,
+// ends the records of all versions.
 type header struct {
-	tag uint64 // the fingerprint of the value's type, or failureTag
-	id  uint64 // random, and new with each write
+	// tag is the fingerprint of the value's type, which has valueBit. A failure has the
+	// same without that bit.
+	tag uint64
+	// id is random, and new with each write. A load keeps the high bits of the anchor's,
+	// which are its generation.
+	id uint64
 	// staleAt is when the value stops being fresh. It is 0 where the entry expires then,
 	// which spares each hit a reading of the clock.
 	staleAt instant
 	retryAt instant // after a failed load or refresh: when the next may start
 }
 
-const headerLen = 32
+const (
+	headerLen = 32
 
-type record struct {
-	header // zero if raw is not a record
-	// raw is whatever the key has: the zero Value if it is missing.
-	raw dict.Value
+	valueBit = 1 << 63
+	// sideBit is flipped in the tag of a side record, so that a user's key that happens to
+	// be a side key does not find it.
+	sideBit = 1 << 62
+	// anyFailure is the tag of all failures that v0.2 stores.
+	anyFailure = 0x316572756c696166 // "failure1"
+
+	generationMask = 1<<64 - 1<<24
+)
+
+func (h *header) isValue() bool { return h.tag&valueBit != 0 }
+
+// nextID returns a new id of h's generation.
+func (h *header) nextID() uint64 {
+	for {
+		if id := h.id&generationMask | rand.Uint64()&^generationMask; id != h.id {
+			return id
+		}
+	}
 }
 
-func (h header) with(payload []byte) record {
+func (h *header) with(payload []byte) []byte {
 	b := make([]byte, 0, headerLen+len(payload))
 	for _, word := range [...]uint64{h.tag, h.id, uint64(h.staleAt), uint64(h.retryAt)} {
 		b = binary.LittleEndian.AppendUint64(b, word)
 	}
-	return record{h, dict.Bytes(append(b, payload...))}
+	return append(b, payload...)
 }
 
-func parse(raw dict.Value) record {
-	b := raw.Bytes()
-	if raw.Kind() != dict.KindString || len(b) < headerLen {
-		return record{raw: raw}
-	}
-	word := func(i int) uint64 { return binary.LittleEndian.Uint64(b[8*i:]) }
-	return record{header{word(0), word(1), instant(word(2)), instant(word(3))}, dict.Bytes(b)}
+// parse returns the header of a record, which has at least headerLen bytes.
+func parse(record []byte) header {
+	le, b := binary.LittleEndian, record[:headerLen]
+	return header{le.Uint64(b), le.Uint64(b[8:]), instant(le.Uint64(b[16:])), instant(le.Uint64(b[24:]))}
 }
 
-func (r record) payload() []byte { return r.raw.Bytes()[headerLen:] }
-
-// read returns what a key has. It keeps to ctx, and does not wait for a load.
-func (c *Cache[V]) read(ctx context.Context, zoneKey string) (record, error) {
-	var small [512]byte
-	it, size, err := c.d.Peek(ctx, zoneKey, small[:])
-	if it.Kind() == dict.KindString && size <= len(small) {
-		return parse(dict.Bytes(bytes.Clone(small[:size]))), nil
-	}
-	for room := size; err == nil; room = 2 * size { // generous, so that a growing value cannot outrun it
-		var whole dict.Item
-		if whole, size, err = c.d.Peek(ctx, zoneKey, make([]byte, room)); err == nil && size <= room {
-			return parse(whole.Value), nil
-		}
-	}
-	if errors.Is(err, dict.ErrNotFound) {
-		err = nil
-	}
-	return record{}, err
+func (c *Cache[V]) sideKey(zoneKey string) string {
+	return fmt.Sprintf("%s#%016x", c.prefix, xxh3.HashStringSeed(zoneKey, c.fingerprint))
 }
 
-// holds reports whether a key still has the write of an id.
-func (c *Cache[V]) holds(ctx context.Context, zoneKey string, id uint64) bool {
-	var start [16]byte
-	_, size, _ := c.d.Peek(ctx, zoneKey, start[:])
-	return size >= headerLen && binary.LittleEndian.Uint64(start[8:]) == id
+// owns reports whether a tag is that of a value or a failure of this version.
+func (c *Cache[V]) owns(tag uint64) bool { return tag|valueBit == c.fingerprint || tag == anyFailure }
+
+func (c *Cache[V]) now() instant { return instant(c.d.Now().UnixNano()) }
+
+func (c *Cache[V]) fresh(h *header) bool { return h.staleAt == 0 || c.now() < h.staleAt }
+
+// serves reports whether Load may return the value of h.
+func (c *Cache[V]) serves(h *header) bool {
+	return h.staleAt == 0 || c.now() < h.staleAt.add(c.o.Stale)
+}
+
+// valueHeader returns the header of a value but for its id, and for how long the zone is to
+// keep it.
+func (c *Cache[V]) valueHeader(ttl time.Duration) (_ header, life time.Duration) {
+	h := header{tag: c.fingerprint}
+	if life = min(cmp.Or(ttl, c.o.TTL), century); life != 0 && c.o.Stale != 0 {
+		h.staleAt = c.now().add(life)
+		life += min(c.o.Stale, century)
+	}
+	return h, life
+}
+
+// failureHeader is valueHeader for a failure.
+func (c *Cache[V]) failureHeader() (_ header, life time.Duration) {
+	const forWaiters = 5 * time.Second // to wake up and read it
+	return header{tag: c.fingerprint &^ valueBit, retryAt: c.now().add(c.o.ErrorTTL)}, min(max(c.o.ErrorTTL, forWaiters), century)
 }

@@ -63,8 +63,8 @@ func reads[R, W any](t *testing.T, w W) bool {
 	must(t, err)
 	_, err = reader.Load(t.Context(), "Jim", returning(*new(R)))
 	must(t, err)
-	if _, err = writer.Get("Jim"); !errors.Is(err, dict.ErrNotFound) {
-		t.Errorf("the reader's value did not replace the writer's: %v", err)
+	if _, err = writer.Get("Jim"); err != nil {
+		t.Errorf("the reader's value has replaced the writer's: %v", err)
 	}
 	return false
 }
@@ -129,6 +129,7 @@ func TestForeignBytesAreAMiss(t *testing.T) {
 	check(d.Set(key, dict.Number(8)))
 	check(d.Set(key, dict.String(`{"Name":"written by another program","Age":1}`)))
 	check(d.Set(key, dict.String("failure1"+strings.Repeat("\x7f", 40))))
+	check(d.Set(key, dict.Bytes(make([]byte, 40))))
 	must(t, d.Delete(key))
 	check(d.LPush(key, dict.Number(8)))
 }
@@ -200,16 +201,19 @@ func TestBadArgumentsAreNamed(t *testing.T) {
 	errOf := func(_ any, err error) error { return err }
 	c := newCache(t, d, options{Local: 1})
 	for want, err := range map[string]error{
-		"option TTL":      errOf(cache.New(d, "a", options{TTL: -1})),
-		"option Stale":    errOf(cache.New(d, "a", options{Stale: -1})),
-		"option ErrorTTL": errOf(cache.New(d, "a", options{ErrorTTL: -1})),
-		"option Local":    errOf(cache.New(d, "a", options{Local: -1})),
-		"option Codec":    errOf(cache.New(d, "a", cache.Options[[]*struct{ hidden int }]{})),
-		"chan int":        errOf(cache.New(d, "a", cache.Options[chan int]{})),
-		"name":            errOf(cache.New(d, "", options{})),
-		"200 bytes":       errOf(cache.New(d, strings.Repeat("a", 201), options{})),
-		"dictionary":      errOf(cache.New(nil, "a", options{})),
-		"loader":          errOf(c.Load(t.Context(), "Jim", nil)),
+		"option TTL":         errOf(cache.New(d, "a", options{TTL: -1})),
+		"option Stale":       errOf(cache.New(d, "a", options{Stale: -1})),
+		"option ErrorTTL":    errOf(cache.New(d, "a", options{ErrorTTL: -1})),
+		"option Local":       errOf(cache.New(d, "a", options{Local: -1})),
+		"option Codec":       errOf(cache.New(d, "a", cache.Options[[]*struct{ hidden int }]{})),
+		"option MaxLoads":    errOf(cache.New(d, "a", options{MaxLoads: -1})),
+		"option LoadTimeout": errOf(cache.New(d, "a", options{LoadTimeout: -1})),
+		".Err, which is":     errOf(cache.New(d, "a", cache.Options[struct{ Err error }]{})),
+		"chan int":           errOf(cache.New(d, "a", cache.Options[chan int]{})),
+		"name":               errOf(cache.New(d, "", options{})),
+		"200 bytes":          errOf(cache.New(d, strings.Repeat("a", 201), options{})),
+		"dictionary":         errOf(cache.New(nil, "a", options{})),
+		"loader":             errOf(c.Load(t.Context(), "Jim", nil)),
 	} {
 		if !errors.Is(err, dict.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", want, err)

@@ -3,7 +3,9 @@
 package bindings
 
 import (
+	"errors"
 	"fmt"
+	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -147,5 +149,27 @@ func TestAnotherUsersZoneNeedsOwner(t *testing.T) {
 		print(pcall(attach, "dogs"))`))
 	if !strings.HasPrefix(got, "false") || !strings.Contains(got, "4242") {
 		t.Fatalf("attach without owner gave %s", got)
+	}
+}
+
+func TestLuaGetsOnlyTheCanonicalNaN(t *testing.T) {
+	t.Parallel()
+	z, dir := dogs(t)
+	for i, bits := range []uint64{0xfffd800000000010, 0xffffffffffffffff, 0xfff9000000000000, 0x7ff0000000000001, 0xfff5800000000010} {
+		nan := dict.Number(math.Float64frombits(bits))
+		check(t, errors.Join(z.SafeSet(fmt.Sprint("n", i), nan), z.SafeAdd(fmt.Sprint("untouched", i), nan)))
+		for range 400 {
+			_, err := z.RPush("list", nan)
+			check(t, err)
+		}
+	}
+	output(t, luajit(t, dir, fixture(t, "module.lua"), "nan"))
+}
+
+func TestTheManualShowsTheShippedConfig(t *testing.T) {
+	t.Parallel()
+	shown := manual(t, "nginx")
+	if !strings.Contains(read(t, filepath.Join(testenv.Root(t), "examples", "openresty", "nginx.conf")), shown) {
+		t.Fatalf("nginx.conf does not have:\n%s", shown)
 	}
 }

@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && slow
 
 package bindings
 
@@ -282,12 +282,4 @@ func TestALuaStateThatEndsClosesItsHandles(t *testing.T) {
 		expect(t, s.URL, strconv.Itoa(i+1))
 	}
 	awaitHandles(t, z, 1)
-}
-
-func TestTheManualShowsTheShippedConfig(t *testing.T) {
-	t.Parallel()
-	shown := manual(t, "nginx")
-	if !strings.Contains(read(t, filepath.Join(testenv.Root(t), "examples", "openresty", "nginx.conf")), shown) {
-		t.Fatalf("nginx.conf does not have:\n%s", shown)
-	}
 }

@@ -26,6 +26,8 @@ import (
 	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/shard"
+	"github.com/shdict/shdict/internal/units"
+	"github.com/shdict/shdict/internal/zonefile"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -218,7 +220,7 @@ func (c *claim) keep(z *zone, fresh bool) (Result, error) {
 	if !z.hold() {
 		return Result{}, errRetry
 	}
-	result := Result{Outcome: Kept, Note: "is still the zone " + z.Name(), Growth: c.Size - info.Size, Resize: info.Size != c.Size || !c.hasShape(info), Hold: z.File}
+	result := Result{Outcome: Kept, Note: "is still the zone " + z.Name(), Growth: c.Size - info.Size, Resize: info.Size != c.Size || !c.hasShape(info), Hold: z.File.File}
 
 	// A reload never takes persistence away, since it may yet fail.
 	flags := z.mark.Flags
@@ -234,7 +236,7 @@ func (c *claim) keep(z *zone, fresh bool) (Result, error) {
 	default:
 		flags &^= nativeInUse
 	}
-	if err := errors.Join(z.setFlags(flags), z.grant(c.UID, c.GID, c.Mode)); err != nil {
+	if err := errors.Join(z.setFlags(flags), z.SetAccess(zonefile.Access{UID: c.UID, GID: c.GID, Mode: c.Mode})); err != nil {
 		return Result{}, err
 	}
 	return result, nil
@@ -247,12 +249,12 @@ func (c *claim) share(z *zone, whose string) (Result, error) {
 		return Result{}, err
 	}
 	result := Result{Outcome: Shared, Note: fmt.Sprintf("shares the zone %s, which %s: it keeps its contents, its settings and its size of %s",
-		z.Name(), whose, segment.Size(info.Size))}
+		z.Name(), whose, units.Size(info.Size))}
 	if z.mark.Site != 0 {
 		if !z.hold() {
 			return Result{}, errRetry
 		}
-		result.Hold = z.File
+		result.Hold = z.File.File
 	}
 	return result, nil
 }

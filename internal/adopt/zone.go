@@ -4,14 +4,11 @@ package adopt
 
 import (
 	"encoding/binary"
-	"errors"
-	"fmt"
-	"io/fs"
-	"os"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/internal/segment"
+	"github.com/shdict/shdict/internal/zonefile"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -25,27 +22,17 @@ const (
 
 // zone is the open file of a zone.
 type zone struct {
-	*os.File
-	dir, name string
-	uid       int
-	mark      segment.Mark
+	zonefile.File
+	mark segment.Mark
 }
 
 func open(dir, name string) (*zone, error) {
-	f, err := os.OpenFile(segment.Path(dir, name), os.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
-	if errors.Is(err, unix.ELOOP) {
-		return nil, fmt.Errorf("%w: %s is a symbolic link, which is never followed", fs.ErrPermission, segment.Path(dir, name))
-	} else if err != nil {
+	f, err := zonefile.Open(segment.Path(dir, name), 0)
+	if err != nil {
 		return nil, err
 	}
-	var st unix.Stat_t
-	if err := unix.Fstat(int(f.Fd()), &st); err != nil {
-		f.Close()
-		return nil, os.NewSyscallError("fstat", err)
-	}
-	z := &zone{File: f, dir: dir, name: name, uid: int(st.Uid)}
-	// A second link is someone else's doing, and would make a chown reach further.
-	if st.Mode&unix.S_IFMT == unix.S_IFREG && st.Nlink <= 1 {
+	z := &zone{File: f}
+	if f.Plain() {
 		z.readMark()
 	}
 	return z, nil
@@ -72,7 +59,7 @@ func (z *zone) setFlags(flags uint64) error {
 
 // lock reports whether it got a flock on a file that still has its name.
 func (z *zone) lock(how int) bool {
-	if unix.Flock(int(z.Fd()), how|unix.LOCK_NB) != nil || !segment.IsAt(z.File, z.Name()) {
+	if unix.Flock(int(z.Fd()), how|unix.LOCK_NB) != nil || !z.IsAt(z.Name()) {
 		return false
 	}
 	z.readMark()
@@ -81,22 +68,10 @@ func (z *zone) lock(how int) bool {
 
 func (z *zone) hold() bool { return z.lock(unix.LOCK_SH) }
 
-// stat trusts whoever owns the file.
-func (z *zone) stat() (shm.Info, error) { return shm.Stat(z.name, shm.Dir(z.dir), shm.Owner(z.uid)) }
-
 func (z *zone) mastered() bool {
-	info, _ := z.stat()
+	info, _ := shm.Stat(z.Zone(), z.Options()...)
 	return info.Mastered
 }
 
 // remove needs the exclusive lock. It fails on a zone that a master has taken over.
-func (z *zone) remove() error { return shm.Remove(z.name, shm.Dir(z.dir), shm.Owner(z.uid)) }
-
-func (z *zone) grant(uid, gid int, mode fs.FileMode) error {
-	if uid >= 0 {
-		if err := z.Chown(uid, gid); err != nil {
-			return err
-		}
-	}
-	return z.Chmod(mode)
-}
+func (z *zone) remove() error { return shm.Remove(z.Zone(), z.Options()...) }

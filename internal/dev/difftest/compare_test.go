@@ -4,7 +4,6 @@ package difftest
 
 import (
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -35,20 +34,6 @@ func mismatch(script, nginx, zone []string) int {
 		}
 	}
 	return -1
-}
-
-// shrink drops calls for as long as the sides still differ somewhere.
-func shrink(script []string, nginx, zone side) []string {
-	for size := len(script) / 2; size > 0; size /= 2 {
-		for at := len(script) - size; at >= 0 && size < len(script); at -= size {
-			shorter := slices.Delete(slices.Clone(script), at, at+size)
-			if i := mismatch(shorter, nginx(shorter), zone(shorter)); i >= 0 {
-				script = shorter[:i+1]
-				at = min(at, len(script))
-			}
-		}
-	}
-	return script
 }
 
 // explain prints the calls that lead up to a mismatch.

@@ -18,5 +18,5 @@
 // A transcript is a script with nginx's answer after each call. To record those
 // in testdata/transcripts again:
 //
-//	go test ./internal/dev/difftest -run Transcripts -record
+//	go test -tags slow ./internal/dev/difftest -run Transcripts -record
 package difftest

@@ -1,13 +1,17 @@
-//go:build linux
+//go:build linux && slow
 
 package difftest
 
 import (
-	"regexp"
+	_ "embed"
+	"flag"
+	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"testing"
 
+	"github.com/shdict/shdict/internal/dev/nginxtest"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/shm"
 )
@@ -74,79 +78,60 @@ func TestDocumentedDifferences(t *testing.T) {
 	}
 }
 
-// coverage counts what nginx's answers show to have happened, so that a change
-// to the generator cannot quietly empty the test.
-type coverage map[string]int
+//go:embed script.lua
+var scriptLua string
 
-const (
-	anyCall = "a call"
-	swept   = "an expired entry that the sweep freed"
-	revived = "an expired entry that expire revived"
-)
-
-// outcomes are patterns for a method, a space and its answer.
-var outcomes = func() (patterns []*regexp.Regexp) {
-	for _, p := range []string{
-		`get "`, `get \d+ \d+$`, `get false`, `get nil$`, `get nil "value is a list"`,
-		`get_stale .* true$`, `get_stale .* false$`, `set true nil false`, `set true nil true`, `set raises`,
-		`add true`, `add false "exists"`, `replace true`, `replace false "not found"`,
-		`safe_set true`, `safe_set false "no memory"`, `safe_add true`, `safe_add false "exists"`, `delete true`,
-		`incr \d+$`, `incr \d+ nil false`, `incr nil "not found"`, `incr nil "not a number"`,
-		`lpush [2-9]`, `rpush [2-9]`, `lpush nil "value not a list"`, `rpush nil "bad value type"`,
-		`lpop "`, `rpop \d`, `lpop nil$`, `llen [2-9]`, `llen 0`,
-		`ttl 0`, `ttl 1$`, `ttl -1$`, `ttl nil`, `expire true`, `expire nil`,
-		`flush_all nil`, `flush_expired 0`, `flush_expired [2-9]`, `get_keys {"\w+" "`, `capacity \d`, `free_space \w`,
-		`\w+ nil "empty key"`, `\w+ nil "key too long"`,
-	} {
-		patterns = append(patterns, regexp.MustCompile("^"+p))
-	}
-	return patterns
-}()
-
-func (c coverage) add(script, answers []string) {
-	stale := map[string]bool{} // keys last seen expired, which only the sweep can have freed since
-	distinct := map[string]int{}
-	for i, line := range script {
-		w, answer := strings.Fields(line), answers[i]
-		if w[0] == "wait" {
-			continue
+func nginxSide(t *testing.T) side {
+	server := nginxtest.Run(t, nginxtest.Config{
+		HTTP:   fmt.Sprintf("lua_shared_dict dict %d;", zoneSize),
+		Server: `location / { content_by_lua_block { require("script")() } }`,
+		Files:  map[string]string{"script.lua": scriptLua},
+	})
+	return func(script []string) []string {
+		reply, err := server.Post("/", strings.Join(script, "\n"))
+		must(t, err)
+		answers := strings.Split(reply, "\n")
+		if len(answers) != len(script) {
+			t.Fatalf("nginx answered %d of %d calls", len(answers), len(script))
 		}
-		c[anyCall]++
-		distinct[w[0]+" "+answer]++
-		switch {
-		case strings.HasPrefix(line, "flush"):
-			clear(stale)
-		case len(w) == 1:
-		case w[0] == "ttl" || w[0] == "get_stale":
-			if stale[w[1]] && slices.Contains([]string{"nil", `nil "not found"`}, answer) {
-				c[swept]++
-			}
-			stale[w[1]] = w[0] == "ttl" && answer[0] == '-' || strings.HasSuffix(answer, " true")
-		default:
-			if w[0] == "expire" && stale[w[1]] && answer == "true" {
-				c[revived]++
-			}
-			delete(stale, w[1])
-		}
-	}
-	for outcome, n := range distinct {
-		for _, p := range outcomes {
-			if prefix, _ := p.LiteralPrefix(); strings.HasPrefix(outcome, prefix) && p.MatchString(outcome) {
-				c[p.String()] += n
-			}
-		}
+		return answers
 	}
 }
 
-func (c coverage) require(t *testing.T, atLeast int) {
-	t.Helper()
-	wanted := []string{swept, revived}
-	for _, p := range outcomes {
-		wanted = append(wanted, p.String())
+var record = flag.Bool("record", false, "write testdata/transcripts from nginx's answers")
+
+func writeTranscripts(t *testing.T, nginx side) {
+	for n, p := range profiles {
+		if p.calls = recorded[p.name]; p.calls == 0 {
+			continue
+		}
+		var text strings.Builder
+		script := p.script(1, uint64(n))
+		for i, answer := range nginx(script) {
+			text.WriteString(script[i] + arrow + canonical(script[i], answer) + "\n")
+		}
+		must(t, os.WriteFile(transcriptPath(t, p.name), []byte(text.String()), 0o644))
 	}
-	for _, what := range wanted {
-		if c[what] < atLeast {
-			t.Errorf("%s came up %d times, which is fewer than %d", what, c[what], atLeast)
+}
+
+func TestTranscriptsAreWhatNginxAnswers(t *testing.T) {
+	nginx := nginxSide(t)
+	if *record {
+		writeTranscripts(t, nginx)
+	}
+	replay(t, nginx)
+}
+
+// shrink drops calls for as long as the sides still differ somewhere.
+func shrink(script []string, nginx, zone side) []string {
+	for size := len(script) / 2; size > 0; size /= 2 {
+		for at := len(script) - size; at >= 0 && size < len(script); at -= size {
+			shorter := slices.Delete(slices.Clone(script), at, at+size)
+			if i := mismatch(shorter, nginx(shorter), zone(shorter)); i >= 0 {
+				script = shorter[:i+1]
+				at = min(at, len(script))
+			}
 		}
 	}
+	return script
 }

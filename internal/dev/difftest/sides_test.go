@@ -3,14 +3,10 @@
 package difftest
 
 import (
-	_ "embed"
-	"fmt"
-	"strings"
 	"sync/atomic"
 	"testing"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/dev/nginxtest"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/segment"
@@ -21,26 +17,6 @@ const zoneSize = 1 << 20
 
 // A side runs a script on an empty dictionary, and returns an answer a line.
 type side func(script []string) []string
-
-//go:embed script.lua
-var scriptLua string
-
-func nginxSide(t *testing.T) side {
-	server := nginxtest.Run(t, nginxtest.Config{
-		HTTP:   fmt.Sprintf("lua_shared_dict dict %d;", zoneSize),
-		Server: `location / { content_by_lua_block { require("script")() } }`,
-		Files:  map[string]string{"script.lua": scriptLua},
-	})
-	return func(script []string) []string {
-		reply, err := server.Post("/", strings.Join(script, "\n"))
-		must(t, err)
-		answers := strings.Split(reply, "\n")
-		if len(answers) != len(script) {
-			t.Fatalf("nginx answered %d of %d calls", len(answers), len(script))
-		}
-		return answers
-	}
-}
 
 // zoneSide runs each script in a new zone, which has to pass Check afterwards.
 func zoneSide(t *testing.T, opts ...shm.Option) side {

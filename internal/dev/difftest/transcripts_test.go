@@ -3,7 +3,6 @@
 package difftest
 
 import (
-	"flag"
 	"os"
 	"path/filepath"
 	"strings"
@@ -11,8 +10,6 @@ import (
 
 	"github.com/shdict/shdict/internal/dev/testenv"
 )
-
-var record = flag.Bool("record", false, "write testdata/transcripts from nginx's answers")
 
 const arrow = "  => "
 
@@ -45,20 +42,6 @@ func readTranscripts(t *testing.T) (all []transcript) {
 	return all
 }
 
-func writeTranscripts(t *testing.T, nginx side) {
-	for n, p := range profiles {
-		if p.calls = recorded[p.name]; p.calls == 0 {
-			continue
-		}
-		var text strings.Builder
-		script := p.script(1, uint64(n))
-		for i, answer := range nginx(script) {
-			text.WriteString(script[i] + arrow + canonical(script[i], answer) + "\n")
-		}
-		must(t, os.WriteFile(transcriptPath(t, p.name), []byte(text.String()), 0o644))
-	}
-}
-
 func replay(t *testing.T, s side) {
 	seen := coverage{}
 	for _, tr := range readTranscripts(t) {
@@ -68,14 +51,6 @@ func replay(t *testing.T, s side) {
 		seen.add(tr.script, tr.answers)
 	}
 	seen.require(t, 1)
-}
-
-func TestTranscriptsAreWhatNginxAnswers(t *testing.T) {
-	nginx := nginxSide(t)
-	if *record {
-		writeTranscripts(t, nginx)
-	}
-	replay(t, nginx)
 }
 
 // This one needs no nginx.

@@ -3,23 +3,14 @@
 package nginxtest
 
 import (
-	"fmt"
 	"os"
 	"strconv"
-	"strings"
+
+	"github.com/shdict/shdict/internal/proc"
 )
 
-// lineage returns a process's parent and group, unless it has ended.
-func lineage(pid int) (parent, group int, alive bool) {
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	if err != nil {
-		return 0, 0, false
-	}
-	// "pid (name) state ppid pgrp ...", where the name may hold anything.
-	var state string
-	_, err = fmt.Sscan(string(stat[strings.LastIndexByte(string(stat), ')')+1:]), &state, &parent, &group)
-	return parent, group, err == nil && state != "Z"
-}
+// running reports whether a process has not ended.
+func running(p proc.Stat) bool { return p.State != 0 && p.State != 'Z' }
 
 // processes returns the ids of the live processes that match.
 func processes(match func(parent, group int) bool) ([]int, error) {
@@ -27,7 +18,7 @@ func processes(match func(parent, group int) bool) ([]int, error) {
 	var pids []int
 	for _, entry := range entries {
 		if pid, err := strconv.Atoi(entry.Name()); err == nil {
-			if parent, group, alive := lineage(pid); alive && match(parent, group) {
+			if p := proc.Read(pid); running(p) && match(p.Parent, p.Group) {
 				pids = append(pids, pid)
 			}
 		}

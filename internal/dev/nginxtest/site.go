@@ -17,6 +17,7 @@ import (
 	"testing"
 
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/proc"
 )
 
 // Site is an nginx that runs as in production: a daemon with a pid file, which can
@@ -145,12 +146,9 @@ func (s *Site) Upgrade() {
 		return s.Master() != 0 && s.Master() != old && len(s.Workers()) > 0
 	})
 	s.check(syscall.Kill(old, syscall.SIGQUIT))
-	testenv.Eventually(s.t, "the old master's end", func() bool {
-		_, _, alive := lineage(old)
-		return !alive
-	})
-	if _, group, alive := lineage(s.Master()); alive {
-		s.groups = append(s.groups, group)
+	testenv.Eventually(s.t, "the old master's end", func() bool { return !running(proc.Read(old)) })
+	if p := proc.Read(s.Master()); running(p) {
+		s.groups = append(s.groups, p.Group)
 	}
 }
 

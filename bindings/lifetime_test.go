@@ -75,7 +75,8 @@ func TestAdoptWorksWithoutTheCodeCache(t *testing.T) {
 		}
 		z := s.attach("dogs")
 		holds(t, z, "n", "3")
-		awaitHandles(t, z, 1)
+		// The worker keeps the handle of the Lua state that read the configuration.
+		awaitHandles(t, z, 2)
 	}
 }
 
@@ -167,26 +168,6 @@ func TestAZoneThatAMasterHasTakenOverIsLeftAlone(t *testing.T) {
 	s.Start()
 	s.logged("which a running shdict-master owns")
 	s.is(countBoth, "2 1")
-}
-
-func TestAReloadMovesTheDataInAndAnotherUndoesTheMove(t *testing.T) {
-	t.Parallel()
-	s := startSite(t, twoDicts, "")
-	s.is(`dogs:set("Jim", 8) dogs:set("session", "open") dogs:rpush("list", "a") dogs:rpush("list", "b")`, "")
-	failsWith(t, s.configure(twoDicts, adoptLine+` error("later")`).Reload(), "later")
-	s.is(`return type(dogs[1]), dogs:llen("list"), dogs:get("Jim")`, "userdata 2 8")
-
-	check(t, s.configure(twoDicts, adoptLine).Reload())
-	holds(t, s.attach("dogs"), "Jim", "8")
-	s.is(`dogs:delete("session") return dogs:incr("Jim", 1), dogs:lpop("list")`, "9 a")
-	for range 2 {
-		check(t, s.Reload())
-		s.is(`return dogs:get("session"), dogs:get("Jim"), dogs:llen("list")`, "nil 9 1")
-	}
-
-	check(t, s.configure(twoDicts, "").Reload())
-	s.is(`return type(dogs[1]), #dogs:get_keys()`, "userdata 0")
-	s.hasZones("")
 }
 
 // Each request adds to a count. Every answered one must be in it, and no other

@@ -3,12 +3,16 @@
 package bindings
 
 import (
+	"fmt"
 	"os"
+	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/shdict/shdict/internal/dev/nginxtest"
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/proc"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -66,6 +70,39 @@ func (s *site) is(code, want string) {
 	}
 }
 
+// becomes waits until code returns want in a worker.
+func (s *site) becomes(code, want string) {
+	s.t.Helper()
+	var got string
+	defer func() {
+		if got != want {
+			s.t.Logf("it last gave %q", got)
+		}
+	}()
+	testenv.Eventually(s.t, fmt.Sprintf("%q from %s", want, code), func() bool {
+		got, _ = s.Post("/", code)
+		return got == want
+	})
+}
+
+// helpers returns the ids of the helper processes of the running master.
+func (s *site) helpers() (pids []int) {
+	titles, _ := filepath.Glob("/proc/[0-9]*/cmdline") // the pattern is valid
+	for _, path := range titles {
+		pid, _ := strconv.Atoi(strings.Split(path, "/")[2])
+		title, _ := os.ReadFile(path)
+		if strings.HasPrefix(string(title), "nginx: shdict helper") && proc.Read(pid).Group == proc.Read(s.Master()).Group {
+			pids = append(pids, pid)
+		}
+	}
+	return pids
+}
+
+func (s *site) awaitNoHelper() {
+	s.t.Helper()
+	testenv.Eventually(s.t, "the end of the helpers", func() bool { return len(s.helpers()) == 0 })
+}
+
 func (s *site) logged(text string) {
 	s.t.Helper()
 	if !strings.Contains(s.Log(), text) {
@@ -76,7 +113,7 @@ func (s *site) logged(text string) {
 // quiet fails if nginx has logged anything that Test::Nginx would object to.
 func (s *site) quiet() {
 	s.t.Helper()
-	for _, level := range []string{"[warn]", "[error]", "[crit]", "[alert]", "[emerg]"} {
+	for _, level := range []string{"[lua]", "[warn]", "[error]", "[crit]", "[alert]", "[emerg]"} {
 		if strings.Contains(s.Log(), level) {
 			s.t.Fatalf("the log has a line of the level %s", level)
 		}

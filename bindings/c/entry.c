@@ -184,4 +184,14 @@ int ngx_shdict_claim(const char *name, const shdict_options *options,
     return ENTER(goClaim(name, options, request, result));
 }
 
+int ngx_shdict_copy(const char *name, const shdict_options *options,
+                    const ngx_shdict_native *native, int64_t *refused)
+{
+    return ENTER(goCopy(name, options, native, refused));
+}
+
+int ngx_shdict_await_followers(void) { return ENTER(goAwaitFollowers()); }
+
+int ngx_shdict_retire(const char *dir, const char *name) { return ENTER(goRetire(dir, name)); }
+
 int ngx_shdict_sweep(const char *dir) { return ENTER(goSweep(dir)); }

@@ -41,3 +41,13 @@ void host_restore_file_limit(void)
         setrlimit(RLIMIT_NOFILE, &host_files);
     }
 }
+
+extern uintptr_t ngx_shmtx_trylock(void *mutex) __attribute__((weak));
+extern void ngx_shmtx_unlock(void *mutex) __attribute__((weak));
+
+int host_try_lock(void *memory, size_t offset)
+{
+    return ngx_shmtx_trylock != NULL && ngx_shmtx_trylock((char *)memory + offset) != 0;
+}
+
+void host_unlock(void *memory, size_t offset) { ngx_shmtx_unlock((char *)memory + offset); }

@@ -16,6 +16,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"time"
 )
 
 func init() { C.host_restore_file_limit() }
@@ -36,6 +37,9 @@ func goLimitThreads(n C.int) C.int {
 	// Next to nothing stays live, so this sets the heap's floor: 1 MB for 4. Any
 	// sooner, it could start a collection with a thread for every CPU.
 	debug.SetGCPercent(25)
+	// The first timer makes the runtime open two descriptors, and abort if it cannot.
+	// The host has some to spare now, and may have none later.
+	time.AfterFunc(time.Hour, func() {}).Stop()
 	return C.SHDICT_OK
 }
 

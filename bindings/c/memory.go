@@ -10,6 +10,7 @@ import (
 	"unsafe"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/adopt/migrate"
 )
 
 // This file has all of the package's unsafe code: views of C's memory, which
@@ -27,6 +28,24 @@ func stringAt(p *C.const_char, n C.size_t) string {
 
 // nginxClock is the variable in which shdict.lua keeps nginx's time.
 func nginxClock() *atomic.Int64 { return (*atomic.Int64)(unsafe.Pointer(C.ngx_shdict_clock())) }
+
+// nativeDict views nginx's own memory of a dict, which stays mapped while this process lives.
+func nativeDict(n *C.const_native) *migrate.Native {
+	memory := n.memory
+	return &migrate.Native{
+		Memory: unsafe.Slice((*byte)(memory), n.size), Address: uint64(uintptr(memory)),
+		TryLock: func(mutex int) bool { return C.host_try_lock(memory, C.size_t(mutex)) != 0 },
+		Unlock:  func(mutex int) { C.host_unlock(memory, C.size_t(mutex)) },
+	}
+}
+
+// workersOf returns a copy of the ids of a native dict's workers.
+func workersOf(n *C.const_native) (pids []int) {
+	for _, pid := range unsafe.Slice(n.workers, n.worker_count) {
+		pids = append(pids, int(pid))
+	}
+	return pids
+}
 
 // cBytes returns n bytes for shdict_free to release. It cannot fail: like Go's
 // allocator, C.malloc ends the process instead.

@@ -17,11 +17,11 @@ int64_t *ngx_shdict_clock(void);
 typedef struct {
     const char *site;
     int64_t size;
-    uint32_t group, start, persist, native_in_use, wait_ms;
+    uint32_t group, start, persist, was_native, wait_ms;
 } ngx_shdict_request;
 
 typedef struct {
-    int32_t outcome, native;
+    int32_t outcome, abandoned, emptied;
     int32_t resize; /* 0: no; 1: to no less than it has; 2: to less */
     int32_t fd;     /* for the caller to close, or -1 */
     char *note;     /* for shdict_free */
@@ -29,6 +29,25 @@ typedef struct {
 
 int ngx_shdict_claim(const char *name, const shdict_options *options,
                      const ngx_shdict_request *request, ngx_shdict_result *result);
+
+/* A lua_shared_dict in nginx's own memory. See package internal/adopt/migrate. */
+typedef struct {
+    void *memory;
+    size_t size;
+    const int32_t *workers; /* the ids of the processes that still use it */
+    int32_t worker_count;
+    int32_t log; /* the descriptor of the new workers' log, or -1 if there is nothing to follow */
+    int32_t overwrite;
+} ngx_shdict_native;
+
+/* Copies a native dict to its zone. With a log, it then follows the workers in the background. */
+int ngx_shdict_copy(const char *name, const shdict_options *options,
+                    const ngx_shdict_native *native, int64_t *refused);
+
+/* Returns when all that following has ended. */
+int ngx_shdict_await_followers(void);
+
+int ngx_shdict_retire(const char *dir, const char *name);
 
 int ngx_shdict_sweep(const char *dir);
 

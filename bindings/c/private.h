@@ -11,6 +11,7 @@ typedef const char const_char;
 typedef const shdict_value const_value;
 typedef const shdict_options const_options;
 typedef const ngx_shdict_request const_request;
+typedef const ngx_shdict_native const_native;
 
 #pragma GCC visibility push(hidden)
 
@@ -30,6 +31,10 @@ void host_restore_file_limit(void);
 
 /* $SHDICT_DIR as it is now, or NULL. */
 const char *host_zone_dir(void);
+
+/* nginx's functions for the mutex of its shared memory. In any other host, no mutex can be had. */
+int host_try_lock(void *memory, size_t offset);
+void host_unlock(void *memory, size_t offset);
 
 /* Set by explain, and cleared as each call begins. */
 extern THREAD_LOCAL char explained;

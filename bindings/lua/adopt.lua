@@ -3,8 +3,8 @@
 
 local parts = ...
 
-local helper, lifetime, native, nginx = parts.helper, parts.lifetime, parts.native, parts.nginx
-local options, system, zones = parts.options, parts.system, parts.zones
+local cycle, helper, lifetime, native, nginx = parts.cycle, parts.helper, parts.lifetime, parts.native, parts.nginx
+local options, system, writelog, zones = parts.options, parts.system, parts.writelog, parts.zones
 local fail = options.fail
 
 local SETTINGS = { "shards", "lru", "mode", "timeout" }
@@ -13,7 +13,6 @@ local OPTIONS = { "only", "except", "persist", "dir", "user", unpack(SETTINGS) }
 -- The numbers of nginx.h.
 local COLD, RELOAD, UPGRADE = 0, 1, 2
 local GROW, SHRINK = 1, 2
-local IN_USE, ABANDONED = 1, 2
 
 -- For how many seconds a start waits for the last processes of a stopped nginx to end.
 local WAIT = 2
@@ -110,8 +109,9 @@ local function plan(o, by_name, names)
     return specs
 end
 
-local function log(level, spec, text)
-    ngx.log(level, ("shdict: the dict %q %s"):format(spec.name, text))
+-- Nothing is logged unless something is wrong: test suites forbid stray lines.
+local function warn(spec, format, ...)
+    ngx.log(ngx.WARN, ("shdict: the dict %q %s"):format(spec.name, format:format(...)))
 end
 
 local function must(spec, err, result)
@@ -128,11 +128,14 @@ local function claim(specs)
     local deadline = ngx.now() + WAIT
     for i, spec in ipairs(specs) do
         request.size, request.persist, request.group = spec.size, spec.persist or false, spec.user and spec.user.gid
-        request.native_in_use = ngx.shared[spec.name]:get_keys(1)[1] ~= nil
+        request.was_native = spec.was_native
         ngx.update_time()
         request.wait_ms = math.min(math.max(deadline - ngx.now(), 0), WAIT) * 1000
         results[i] = must(spec, lifetime.claim(spec, request))
-        log(results[i].outcome == "shared" and ngx.WARN or ngx.INFO, spec, results[i].note)
+        if spec.shared then warn(spec, "%s", results[i].note) end
+        if results[i].emptied then
+            warn(spec, "has lost what its persistent zone held, as that was out of date: nginx has run without the zone since")
+        end
     end
     return results
 end
@@ -140,27 +143,30 @@ end
 local function resize(spec, result)
     local dropped = must(spec, zones.run(spec.user, "resize", spec))
     result.outcome = "resized"
-    log(dropped > 0 and ngx.WARN or ngx.NOTICE, spec, ("was resized, which dropped %d entries"):format(dropped))
-end
-
--- A native dict holds what init_by_lua stored before it called adopt. In the reload
--- that brings adopt in, it also holds the site's data, and old workers go on using
--- it: it is emptied only by the next reload, which takes nothing more from it.
-local function move_contents(spec, result)
-    local d = ngx.shared[spec.name]
-    if not d:get_keys(1)[1] then return end
-    if result.native ~= ABANDONED then
-        local refused = must(spec, zones.run(spec.user, "copy", spec, result.outcome ~= "shared"))
-        if refused > 0 then log(ngx.WARN, spec, ("had %d entries that its zone has no room for"):format(refused)) end
-    end
-    if result.native ~= IN_USE then native.empty(d) end
+    if dropped > 0 then warn(spec, "was resized, which dropped %d entries", dropped) end
 end
 
 -- What can fail comes before what cannot be undone.
-local function prepare(specs)
-    local results, outcomes = claim(specs), {}
+local function prepare(specs, hooked)
     for _, spec in ipairs(specs) do
-        must(spec, zones.run(spec.user, "attach", spec))
+        if not hooked and ngx.shared[spec.name]:get_keys(1)[1] then
+            must(spec, "its entries cannot be moved in this nginx (call adopt before anything is stored, and add it with a restart)")
+        end
+        -- shdict.lua of v0.2 did not retire the dicts that it adopted, but holds their zones.
+        spec.was_native = hooked and native.was_in_use(spec.name) and not lifetime.is_held(spec)
+        spec.followed = spec.was_native and native.is_reused(spec.name) and nginx.workers()[1] ~= nil
+        zones.of(spec)
+    end
+    local results = claim(specs)
+    for _, spec in ipairs(specs) do
+        if spec.followed then
+            must(spec, writelog.create(zones.of(spec), spec))
+        else
+            writelog.join(zones.of(spec), spec)
+        end
+    end
+    for _, spec in ipairs(specs) do
+        must(spec, zones.attach(spec))
     end
     for _, direction in ipairs({ GROW, SHRINK }) do
         for i, spec in ipairs(specs) do
@@ -169,10 +175,59 @@ local function prepare(specs)
     end
     ngx.update_time() -- a zone's clock cannot go back before its creation
     for i, spec in ipairs(specs) do
-        move_contents(spec, results[i])
-        outcomes[spec.name] = results[i].outcome
+        local refused = hooked and must(spec, native.move(spec, results[i].abandoned)) or 0
+        if refused > 0 then warn(spec, "had %d entries that its zone has no room for", refused) end
+        spec.outcome = results[i].outcome
     end
-    return outcomes
+end
+
+-- What http {} and stream {} tell each other of a dict that both have.
+local function note_of(spec)
+    local settings = { tostring(spec.persist), spec.size, spec.owner or "" }
+    for _, setting in ipairs(SETTINGS) do
+        settings[#settings + 1] = spec[setting] or ""
+    end
+    return ("%s %s %s"):format(spec.outcome, table.concat(settings, ","), spec.dir)
+end
+
+-- Takes a zone that the other block's adopt has prepared.
+local function join(spec, note)
+    local outcome, dir = note:match("^(%S+) %S+ (.*)$")
+    if dir ~= spec.dir then
+        must(spec, ("http {} and stream {} share it, but would have its zone in two folders, %s and %s "
+            .. "(give both the same dir)"):format(dir, spec.dir))
+    end
+    spec.outcome = outcome
+    if note_of(spec) ~= note then warn(spec, "has other options in http {} than in stream {}; those of the first adopt count") end
+    writelog.join(zones.of(spec), spec)
+    must(spec, zones.attach(spec))
+end
+
+local function on_commit(spec, also_in)
+    spec.committed = true
+    native.retire(spec.name)
+    if also_in and #cycle.notes(spec.name) < 2 then
+        warn(spec, "is split in two: %s {} has it too, and still uses nginx's own memory "
+            .. "(call adopt in the init_by_lua of both blocks, or name the dict in except)", also_in)
+    end
+end
+
+-- The part of adopt that runs once for each configuration.
+local function set_up(specs)
+    local hooked, first = cycle.hook(), {}
+    if not hooked then
+        ngx.log(ngx.WARN, "shdict: cannot add a module to this nginx, so workers will attach only on their first call")
+    end
+    for _, spec in ipairs(specs) do
+        local note = hooked and cycle.notes(spec.name)[1]
+        if note then join(spec, note) else first[#first + 1] = spec end
+    end
+    prepare(first, hooked)
+    for _, spec in ipairs(hooked and specs or {}) do
+        local also_in = native.also_in(spec.name)
+        cycle.add_note(spec.name, note_of(spec))
+        cycle.on_commit(function() on_commit(spec, also_in) end)
+    end
 end
 
 local function adopt(given)
@@ -187,10 +242,18 @@ local function adopt(given)
     end
 
     local specs, outcomes = plan(o, by_name, names), {}
-    if not nginx.is_worker() then outcomes = prepare(specs) end
+    if not nginx.is_worker() and (not cycle.known() or cycle.is_starting()) then
+        local ok, err = pcall(set_up, specs)
+        if not ok then
+            lifetime.release(specs) -- the site may catch the error, and go on with native dicts
+            error(err, 0)
+        end
+    end
     local methods = getmetatable(ngx.shared[names[1]])
     for _, spec in ipairs(specs) do
+        lifetime.add(spec)
         native.convert(ngx.shared[spec.name], zones.of(spec))
+        outcomes[spec.name] = spec.outcome
     end
     for _, d in pairs(ngx.shared) do
         if native.is(d) then native.join_methods(methods) end

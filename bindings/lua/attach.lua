@@ -20,7 +20,7 @@ return function(name, given)
             spec.dir = system.absolute(spec.dir or options.c_string(os.getenv("SHDICT_DIR")) or "/dev/shm")
         end
     end
-    local err = zones.run(spec.user, "attach", spec)
+    local err = zones.attach(spec)
     if err then options.fail("%s", err) end
     local zone = zones.of(spec)
     attached[zone] = attached[zone] or setmetatable({ zone }, dict)

@@ -14,7 +14,7 @@ cat <<'EOF'
 
 local parts = {}
 EOF
-for part in system nginx library calls wire helper zones dict options attach lifetime native adopt; do
+for part in system nginx cycle library calls wire helper writelog zones dict options attach lifetime native adopt; do
 	printf '\nparts.%s = (function(...)\n' "$part"
 	cat "$part.lua"
 	printf 'end)(parts)\n'

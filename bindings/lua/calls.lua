@@ -10,7 +10,7 @@ local ffi = require("ffi")
 
 local band, error, ffi_string, tonumber, type = bit.band, error, ffi.string, tonumber, type
 
-local OK, FORKED = 0, 12
+local OK, FORKED, NO_ZONE = 0, 12, 14
 local OWNER, NGINX_CLOCK = 128, 2 ^ 30
 local NIL, STRING, NUMBER, BOOLEAN = 0, 1, 2, 3
 local OUTCOMES = { [0] = "created", "kept", "shared" }
@@ -48,15 +48,16 @@ end
 jit.off(load_library)
 
 -- The text of a code. A forked child can do nothing about its own: that raises.
-local function failure(rc)
+local function failure(rc, handle)
     if rc == OK then return nil end
     local text = texts[rc] or ffi_string(lib.shdict_strerror(rc))
     if rc == FORKED then error("shdict: " .. text, 0) end
+    if rc == NO_ZONE then parts.library.on_gone(handle) end
     return text
 end
 
-local function counted(rc)
-    if rc ~= OK then return (failure(rc)) end
+local function counted(rc, handle)
+    if rc ~= OK then return (failure(rc, handle)) end
     return nil, tonumber(count_box[0])
 end
 
@@ -75,8 +76,11 @@ local function tick_for(ms)
 end
 
 -- For the helper process, where nginx does not update its time.
+local masters_time
+local function masters_now() return masters_time end
+
 function calls.set_time(ms)
-    now = ms and function() return ms end
+    masters_time, now = ms, ms and masters_now
 end
 
 local function fill(c, value)
@@ -126,7 +130,7 @@ end
 function calls.get(handle, key, opts)
     tick()
     local rc = lib.shdict_get(handle, key, #key, opts, buffer, buffer_size, item)
-    if rc ~= OK then return (failure(rc)) end
+    if rc ~= OK then return (failure(rc, handle)) end
     local flags, stale = item.flags, item.stale
     return nil, item_value(), flags, stale
 end
@@ -137,17 +141,17 @@ function calls.set(handle, key, value, ms, flags, opts)
     local rc = lib.shdict_set(handle, key, #key, new_value, ms, flags, opts, int_box)
     local forcible = int_box[0] ~= 0
     keep_alive(value)
-    return failure(rc), forcible
+    return failure(rc, handle), forcible
 end
 
 function calls.delete(handle, key)
     tick()
-    return (failure(lib.shdict_delete(handle, key, #key)))
+    return (failure(lib.shdict_delete(handle, key, #key), handle))
 end
 
 function calls.incr(handle, key, delta, init, ms, opts)
     local rc = lib.shdict_incr(handle, key, #key, delta, init, tick_for(ms), opts, number_box, int_box)
-    if rc ~= OK then return (failure(rc)) end
+    if rc ~= OK then return (failure(rc, handle)) end
     return nil, is_nan(number_box.high, number_box.low) and 0 / 0 or number_box.value, int_box[0] ~= 0
 end
 
@@ -157,66 +161,66 @@ function calls.cas(handle, key, old, value, ms, flags)
     fill(new_value, value)
     local rc = lib.shdict_cas(handle, key, #key, old_value, new_value, ms, flags, 0)
     keep_alive(old, value)
-    return (failure(rc))
+    return (failure(rc, handle))
 end
 
 function calls.ttl(handle, key)
     tick()
-    local err, ms = counted(lib.shdict_ttl(handle, key, #key, count_box))
+    local err, ms = counted(lib.shdict_ttl(handle, key, #key, count_box), handle)
     if now and ms and ms > 1 then return nil, ms + 1 end -- what tick_for took off
     return err, ms
 end
 
 function calls.expire(handle, key, ms)
-    return (failure(lib.shdict_expire(handle, key, #key, tick_for(ms))))
+    return (failure(lib.shdict_expire(handle, key, #key, tick_for(ms)), handle))
 end
 
 function calls.touch(handle, key, ms)
-    return (failure(lib.shdict_touch(handle, key, #key, tick_for(ms))))
+    return (failure(lib.shdict_touch(handle, key, #key, tick_for(ms)), handle))
 end
 
 function calls.delete_prefix(handle, prefix)
     tick()
-    return counted(lib.shdict_delete_prefix(handle, prefix, #prefix, count_box))
+    return counted(lib.shdict_delete_prefix(handle, prefix, #prefix, count_box), handle)
 end
 
-function calls.try_lock(handle, name) return (failure(lib.shdict_try_lock(handle, name, #name))) end
-function calls.unlock(handle, name) return (failure(lib.shdict_unlock(handle, name, #name))) end
+function calls.try_lock(handle, name) return (failure(lib.shdict_try_lock(handle, name, #name), handle)) end
+function calls.unlock(handle, name) return (failure(lib.shdict_unlock(handle, name, #name), handle)) end
 
 function calls.push(handle, key, value, opts)
     tick()
     fill(new_value, value)
     local rc = lib.shdict_push(handle, key, #key, new_value, 0, opts, count_box)
     keep_alive(value)
-    return counted(rc)
+    return counted(rc, handle)
 end
 
 function calls.pop(handle, key, opts)
     tick()
     local rc = lib.shdict_pop(handle, key, #key, opts, buffer, buffer_size, item)
-    if rc ~= OK then return (failure(rc)) end
+    if rc ~= OK then return (failure(rc, handle)) end
     return nil, item_value()
 end
 
 function calls.llen(handle, key)
     tick()
-    return counted(lib.shdict_llen(handle, key, #key, count_box))
+    return counted(lib.shdict_llen(handle, key, #key, count_box), handle)
 end
 
 function calls.flush_all(handle)
     tick()
-    return (failure(lib.shdict_flush_all(handle)))
+    return (failure(lib.shdict_flush_all(handle), handle))
 end
 
 function calls.flush_expired(handle, max)
     tick()
-    return counted(lib.shdict_flush_expired(handle, max, count_box))
+    return counted(lib.shdict_flush_expired(handle, max, count_box), handle)
 end
 
 function calls.get_keys(handle, max)
     local out, keys = ffi.new("shdict_key *[1]"), {}
     tick()
-    local err, count = counted(lib.shdict_get_keys(handle, max, out, count_box))
+    local err, count = counted(lib.shdict_get_keys(handle, max, out, count_box), handle)
     if err then return err end
     local list = out[0]
     for i = 0, count - 1 do
@@ -226,14 +230,14 @@ function calls.get_keys(handle, max)
     return nil, keys
 end
 
-function calls.capacity(handle) return counted(lib.shdict_capacity(handle, count_box)) end
-function calls.free_space(handle) return counted(lib.shdict_free_space(handle, count_box)) end
+function calls.capacity(handle) return counted(lib.shdict_capacity(handle, count_box), handle) end
+function calls.free_space(handle) return counted(lib.shdict_free_space(handle, count_box), handle) end
 
 function calls.stats(handle)
     local fields, stats = ffi.new("uint64_t[?]", #STATS), {}
     tick()
     local rc = lib.shdict_stats(handle, fields, ffi.sizeof(fields))
-    if rc ~= OK then return (failure(rc)) end
+    if rc ~= OK then return (failure(rc, handle)) end
     for i, name in ipairs(STATS) do
         stats[name] = tonumber(fields[i - 1])
     end
@@ -265,9 +269,9 @@ function calls.attach(spec)
     local err = load_library()
     if err then return err end
     tick()
-    err = cause(lib.shdict_attach(spec.name, options, size, handle))
+    local rc = lib.shdict_attach(spec.name, options, size, handle)
     keep_alive(spec)
-    return err, handle[0]
+    return cause(rc), handle[0], rc == NO_ZONE
 end
 
 function calls.resize(spec)
@@ -287,8 +291,27 @@ function calls.claim(spec, request)
     lib.shdict_free(result.note)
     return nil, {
         outcome = OUTCOMES[result.outcome], fd = result.fd >= 0 and result.fd or nil, note = note,
-        resize = result.resize, native = result.native,
+        resize = result.resize, abandoned = result.abandoned ~= 0, emptied = result.emptied ~= 0,
     }
+end
+
+-- native is a ngx_shdict_native, with a number for the address and a list of workers.
+-- Returns a failure or nil, and the count of entries that the zone had no room for.
+function calls.copy(spec, native)
+    local workers, refused = ffi.new("int32_t[?]", #native.workers, native.workers), ffi.new("int64_t[1]")
+    local from = ffi.new("ngx_shdict_native", ffi.cast("void *", native.address), native.size, workers, #native.workers,
+        native.log, native.overwrite)
+    local err = load_library() or cause(lib.ngx_shdict_copy(spec.name, options_of(spec, 0), from, refused))
+    keep_alive(spec, workers)
+    return err, tonumber(refused[0])
+end
+
+function calls.await_followers()
+    if lib then lib.ngx_shdict_await_followers() end
+end
+
+function calls.retire(spec)
+    return load_library() or cause(lib.ngx_shdict_retire(spec.dir, spec.name))
 end
 
 function calls.sweep(dir)

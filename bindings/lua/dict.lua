@@ -9,7 +9,7 @@ local ffi = require("ffi")
 
 local error, rawget, select, tonumber, tostring, type = error, rawget, select, tonumber, tostring, type
 local floor, istype = math.floor, ffi.istype
-local direct, reach, zone_type = parts.calls, parts.zones.reach, parts.zones.type
+local direct, logged, reach, zone_type = parts.calls, parts.writelog.calls, parts.zones.reach, parts.zones.type
 
 local STALE, ADD, REPLACE, SAFE, INIT, FRONT, KEEP, DELETE = 1, 2, 4, 8, 32, 64, 256, 512
 local NOT_FOUND, NO_MEMORY = "not found", "no memory"
@@ -31,6 +31,7 @@ end
 local function route(zone)
     local handle = zone.handle
     if handle == 0 then return reach(zone) end
+    if zone.log ~= 0 then return logged, zone end
     return direct, handle
 end
 

@@ -21,10 +21,10 @@ if not pcall(ffi.typeof, "shdict_lua_number") then
     } shdict_item;
     typedef struct { const char *data; size_t len; } shdict_key;
     typedef struct { const char *dir; uint32_t opts, owner, mode, shards, lru, timeout_ms; } shdict_options;
-    typedef struct { const char *site; int64_t size; uint32_t group, start, persist, native_in_use, wait_ms; } ngx_shdict_request;
-    typedef struct { int32_t outcome, native, resize, fd; char *note; } ngx_shdict_result;
+    typedef struct { const char *site; int64_t size; uint32_t group, start, persist, was_native, wait_ms; } ngx_shdict_request;
+    typedef struct { int32_t outcome, abandoned, emptied, resize, fd; char *note; } ngx_shdict_result;
+    typedef struct { void *memory; size_t size; const int32_t *workers; int32_t worker_count, log, overwrite; } ngx_shdict_native;
 
-    int shdict_abi(void);
     const char *shdict_strerror(int);
     const char *shdict_cause(int);
     void shdict_free(void *);
@@ -55,14 +55,19 @@ if not pcall(ffi.typeof, "shdict_lua_number") then
 
     int64_t *ngx_shdict_clock(void);
     int ngx_shdict_claim(const char *, const shdict_options *, const ngx_shdict_request *, ngx_shdict_result *);
+    int ngx_shdict_copy(const char *, const shdict_options *, const ngx_shdict_native *, int64_t *);
+    int ngx_shdict_await_followers(void);
+    int ngx_shdict_retire(const char *, const char *);
     int ngx_shdict_sweep(const char *);
     ]])
 end
 
-local ABI = 2
+-- The Go runtime aborts the process if it cannot open the files that it starts with.
+local RUNTIME_FILES = 6
 
 local path = (debug.getinfo(1, "S").source:match("^@(.*/)") or "./") .. "libshdict.so"
 
+-- zones.lua sets on_gone, which is told the handle of a zone that has been deleted.
 local library = {}
 
 -- Opens the file in nginx's master. Workers inherit the descriptor, and so need
@@ -82,6 +87,9 @@ end
 
 -- Returns the library, or nil and the cause.
 function library.load()
+    if not system.can_open(RUNTIME_FILES) then
+        return nil, "too many open files to load libshdict.so (in nginx, raise worker_rlimit_nofile)"
+    end
     local ok, lib = pcall(ffi.load, path)
     if not ok then
         local cause = lib
@@ -90,9 +98,9 @@ function library.load()
         end
         if not ok then return nil, ("%s (%s)"):format(cause, advice()) end
     end
-    if lib.shdict_abi() < ABI then return nil, path .. " is older than shdict.lua" end
+    if not pcall(function() return lib.ngx_shdict_copy end) then return nil, path .. " is older than shdict.lua" end
     -- Finalizers use these, when a closing Lua state can no longer look a name up.
-    local _ = lib.shdict_close, lib.ngx_shdict_sweep, lib.shdict_cause
+    local _ = lib.shdict_close, lib.ngx_shdict_sweep, lib.ngx_shdict_retire, lib.shdict_cause
     lib.shdict_limit_threads(1) -- fails only after a fork, and then so does every call
     return lib
 end

@@ -4,14 +4,14 @@
 
 local parts = ...
 
-local calls, helper, system, zones = parts.calls, parts.helper, parts.system, parts.zones
+local calls, helper, nginx, system, zones = parts.calls, parts.helper, parts.nginx, parts.system, parts.zones
 local libc = system.libc
 
 jit.off(true, true) -- as in wire.lua
 
 local LOCK_SH, LOCK_EX, LOCK_NB = 1, 2, 4
 
-helper.services.sweep = calls.sweep
+helper.services.sweep, helper.services.retire = calls.sweep, calls.retire
 
 -- The lock that the latest claim has left in the process that made it.
 local claim_fd
@@ -27,11 +27,23 @@ function helper.services.end_claim()
     claim_fd = nil
 end
 
-local held = {}
+-- A list of the specs that this Lua state has adopted. Those that it has a flock for have fd.
+local adopted = {}
 
 local function path_of(spec) return spec.dir .. "/shdict." .. spec.name end
 
 local lifetime = {}
+
+-- Whether this process has a spec's zone open, for any of its Lua states. It is nil without /proc.
+function lifetime.is_held(spec)
+    local own = system.open(path_of(spec)) -- /proc tells its path with the links resolved
+    local open, held = system.open_files("self"), false
+    for fd, path in pairs(open or {}) do
+        held = held or fd ~= own and path == open[own]
+    end
+    if own then libc.close(own) end
+    return open and held
+end
 
 -- Removes the zones that nginx has left behind in the folders of some specs. What
 -- this fails to remove, a later start does.
@@ -51,40 +63,47 @@ local function is_unused(path)
     return unused
 end
 
--- Runs when the Lua state ends: after a stop, a reload or a failed start. Each
--- process lets go before it asks, so of those that end together one is the last.
-local function release()
+-- Lets go of the zones of some specs. Each process does so before it asks whether
+-- a zone is unused, so of those that end together one is the last.
+function lifetime.release(specs)
     local unused = {}
-    for _, hold in ipairs(held) do
-        libc.close(hold.fd)
-        if not hold.spec.persist and is_unused(path_of(hold.spec)) then unused[#unused + 1] = hold.spec end
+    for _, spec in ipairs(specs) do
+        parts.writelog.leave(zones.of(spec), spec, spec.shared and not spec.committed)
+        if spec.fd then
+            libc.close(spec.fd)
+            -- The line was deleted, or the reload that added it has failed.
+            if not spec.shared and nginx.goes_on() and lifetime.is_held(spec) == false then zones.run(nil, "retire", spec) end
+            if not spec.persist and is_unused(path_of(spec)) then unused[#unused + 1] = spec end
+        end
     end
     lifetime.sweep(unused)
-    if unused[1] then helper.stop() end
+    helper.stop()
 end
 
--- The dicts' methods keep zones alive, and zones keeps this.
+-- This runs when the Lua state ends: after a stop, a reload or a failed start. The
+-- dicts' methods keep zones alive, and zones keeps this.
 zones.releaser = newproxy(true)
-getmetatable(zones.releaser).__gc = function() pcall(release) end
+getmetatable(zones.releaser).__gc = function() pcall(lifetime.release, adopted) end
+
+-- Has the end of this Lua state let go of a spec's zone.
+function lifetime.add(spec) adopted[#adopted + 1] = spec end
 
 -- Makes the zone of a spec exist. Returns a failure or nil, and what calls.claim does.
 function lifetime.claim(spec, request)
     local err, result = zones.run(nil, "claim", spec, request)
-    if err or not result.fd then return err, result end
+    if err then return err end
+    spec.shared = result.outcome == "shared"
+    if not result.fd then return nil, result end
     -- The claim's own lock keeps the zone until this one is taken.
-    local fd
-    fd, err = system.open(path_of(spec))
-    if fd then
-        err = libc.flock(fd, LOCK_SH + LOCK_NB) < 0 and system.failure("flock " .. path_of(spec)) or nil
-        held[#held + 1] = { fd = fd, spec = spec }
-    end
+    spec.fd, err = system.open(path_of(spec))
+    if spec.fd and libc.flock(spec.fd, LOCK_SH + LOCK_NB) < 0 then err = system.failure("flock " .. path_of(spec)) end
     return zones.run(nil, "end_claim") or err, result
 end
 
 -- Returns the folders in which a process holds zones, by the zones' names.
 function lifetime.folders(pid)
     local folders = {}
-    for _, path in ipairs(system.open_files(pid)) do
+    for _, path in pairs(system.open_files(pid) or {}) do
         local dir, name = path:match("^(.*)/shdict%.([^/]+)$")
         if dir then folders[name] = dir end
     end

@@ -1,51 +1,74 @@
--- nginx's own dicts: finding them, moving their contents to a zone, and turning
--- their tables into zones in place.
+-- nginx's own dicts: moving their contents to a zone, keeping them from coming back,
+-- and turning their tables into zones in place.
 
 local parts = ...
+local ffi = require("ffi")
 
-local calls, dict, zones = parts.calls, parts.dict, parts.zones
+local cycle, dict, nginx, zones = parts.cycle, parts.dict, parts.nginx, parts.zones
 
-local ADD = 2
+parts.helper.services.copy = parts.calls.copy
 
 local native = {}
 
 function native.is(d) return type(d) == "table" and type(rawget(d, 1)) == "userdata" end
 
--- A list can only be read by taking its elements, so each is put back at the other end.
-local function copy_list(from, handle, key, ms, opts)
-    if opts == ADD and not calls.ttl(handle, key) then return nil end
-    local err = calls.delete(handle, key)
-    for _ = 1, from:llen(key) or 0 do
-        local element = from:lpop(key)
-        if element == nil then break end
-        from:rpush(key, element)
-        err = err or calls.push(handle, key, element, 0)
-    end
-    return err or ms > 0 and calls.expire(handle, key, ms)
+-- A reload reuses shared memory that has the same name, size and tag. With this tag,
+-- which no module has, the next configuration gets an empty dict.
+local RETIRED = ffi.cast("void *", 1)
+
+-- Whether the configuration before this reload had a dict of that name, and has not retired it.
+function native.was_in_use(name)
+    local _, old = cycle.memory(name)
+    return old ~= nil and old.tag ~= RETIRED
 end
 
--- Copies a native dict into its zone, coldest entry first. Returns a failure or nil,
--- and the count of entries that the zone refused.
-function parts.helper.services.copy(spec, overwrite)
-    local err, handle = zones.attach(spec)
-    if err then return err end
-    local from, opts, refused = ngx.shared[spec.name], overwrite and 0 or ADD, 0
-    for _, key in ipairs(from:get_keys(0)) do
-        local ttl, value, flags = from:ttl(key), from:get(key)
-        local ms = math.floor((ttl or -1) * 1000 + 0.5)
-        if ms >= 0 and value ~= nil then
-            err = calls.set(handle, key, value, ms, flags or 0, opts)
-        else
-            err = ms >= 0 and flags == "value is a list" and copy_list(from, handle, key, ms, opts)
-        end
-        if err and err ~= "exists" then refused = refused + 1 end
-    end
-    return nil, refused
+-- Whether nginx has given this configuration the memory that the one before has for a dict.
+function native.is_reused(name)
+    local memory, old = cycle.memory(name)
+    return old ~= nil and old.addr == memory.addr
 end
 
-function native.empty(d)
+-- For the commit. The old cycle gets the tag too, or nginx would unmap the memory that both have.
+function native.retire(name)
+    local memory, old = cycle.memory(name)
+    if native.is_reused(name) then old.tag = RETIRED end
+    memory.tag = RETIRED
+end
+
+-- Returns the other of http and stream if its Lua state has this dict too, as it
+-- has those of APISIX's lua {} block. A dict's tag is the module that declared it.
+function native.also_in(name)
+    local own, tag, modules = ngx.config.subsystem or "http", cycle.memory(name).tag, {}
+    for module_name, module in cycle.modules() do
+        modules[module_name] = module
+    end
+    local other = own == "http" and "stream" or "http"
+    local block = modules["ngx_" .. other .. "_module"]
+    return tag ~= modules["ngx_" .. own .. "_lua_module"] and modules["ngx_" .. other .. "_lua_module"]
+        and block and cycle.has_block(block) and other
+end
+
+local function empty(d)
     d:flush_all()
     d:flush_expired()
+end
+
+-- Moves a native dict's contents to its zone: what init_by_lua stored before it called adopt,
+-- and in the reload that adds adopt, the site's data. The old workers then still use the dict,
+-- so it stays as it is, and the helper follows their changes until they have ended.
+-- Returns a failure or nil, and the count of entries that the zone had no room for.
+function native.move(spec, abandoned)
+    local d, memory = ngx.shared[spec.name], cycle.memory(spec.name)
+    local in_use = spec.was_native and native.is_reused(spec.name)
+    local err, refused = nil, 0
+    if in_use or not abandoned and d:get_keys(1)[1] then
+        err, refused = zones.run(spec.user, "copy", spec, {
+            address = tonumber(ffi.cast("uintptr_t", memory.addr)), size = tonumber(memory.size), overwrite = not spec.shared,
+            workers = nginx.workers(), log = spec.followed and zones.of(spec).log or -1,
+        })
+    end
+    if not (err or in_use) then empty(d) end
+    return err, refused
 end
 
 -- Makes a native dict's table the dict of a zone. nginx's methods refuse the table
@@ -65,7 +88,7 @@ local joined = false
 function native.join_methods(methods)
     if joined then return end
     joined = true
-    local istype, zone_type = require("ffi").istype, zones.type
+    local istype, zone_type = ffi.istype, zones.type
     for name, theirs in pairs(methods) do
         local ours = dict[name]
         if type(theirs) == "function" and type(ours) == "function" and ours ~= theirs then

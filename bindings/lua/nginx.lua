@@ -28,6 +28,15 @@ if not pcall(ffi.typeof, "shdict_lua_command") then
     extern uint32_t shdict_lua_test_config asm("ngx_test_config");
     extern const char **shdict_lua_argv asm("ngx_argv");
     extern int shdict_lua_argc asm("ngx_argc");
+    extern int shdict_lua_quit asm("ngx_quit");
+    extern int shdict_lua_terminate asm("ngx_terminate");
+    extern int shdict_lua_last_process asm("ngx_last_process");
+    extern struct {
+        int32_t pid, status, channel[2];
+        uintptr_t proc, data, name;
+        unsigned respawn:1, just_spawn:1, detached:1, exiting:1, exited:1;
+    } shdict_lua_processes[1024] asm("ngx_processes");
+    void shdict_lua_setproctitle(const char *) asm("ngx_setproctitle");
     ]])
 end
 
@@ -35,7 +44,6 @@ local ngx = rawget(_G, "ngx")
 if type(ngx) ~= "table" or not pcall(function() return C.shdict_lua_event_flags end) then return false end
 
 local SINGLE, MASTER, SIGNALLER = 0, 1, 2 -- ngx_process, which is SINGLE during any start
-local EFAULT = 14
 
 local nginx = {}
 
@@ -44,6 +52,25 @@ function nginx.will_fork() return C.shdict_lua_event_flags == 0 end
 
 -- Whether this is a process that a master has started.
 function nginx.is_worker() return C.shdict_lua_process > SIGNALLER end
+
+-- Whether this is a master that has started and is not stopping.
+function nginx.goes_on()
+    local started = C.shdict_lua_process == MASTER or C.shdict_lua_process == SINGLE and not nginx.will_fork()
+    return started and C.shdict_lua_quit == 0 and C.shdict_lua_terminate == 0
+end
+
+-- Returns the ids of the master's children, but for the new master of an upgrade.
+function nginx.workers()
+    local pids = {}
+    for i = 0, C.shdict_lua_last_process - 1 do
+        local child = C.shdict_lua_processes[i]
+        if child.pid > 0 and child.detached == 0 and child.exited == 0 then pids[#pids + 1] = child.pid end
+    end
+    return pids
+end
+
+-- Sets what ps shows after "nginx: ".
+function nginx.set_title(title) pcall(function() C.shdict_lua_setproctitle(title) end) end
 
 -- Old versions of the Lua module run init_by_lua for "nginx -t" and "nginx -s" too.
 function nginx.only_checks() return C.shdict_lua_test_config ~= 0 or C.shdict_lua_process == SIGNALLER end
@@ -98,7 +125,7 @@ function nginx.worker_user()
     -- The directive "user" records no offset. Its fields come right before those
     -- of "working_directory", which is believed only if the name fits the number.
     local found = ffi.cast("shdict_lua_user *", after) - 1
-    if found.name == nil or libc.access(found.name, 0) < 0 and ffi.errno() == EFAULT then return nil end
+    if not system.readable(found.name) then return nil end
     local user = system.user(ffi.string(found.name))
     if not user or user.uid ~= found.uid then return nil end
     user.gid = found.gid

@@ -10,6 +10,8 @@ if not pcall(ffi.typeof, "shdict_lua_pollfd") then
     ffi.cdef([[
     typedef struct { int fd; short events, revents; } shdict_lua_pollfd;
     typedef struct { const char *name, *password; uint32_t uid, gid; } shdict_lua_passwd;
+    typedef struct { uint32_t sec, sec_high, nsec, nsec_high; } shdict_lua_timespec; /* to read 64 bits is to allocate */
+    typedef struct { short type, whence; int64_t start, len; int pid; } shdict_lua_lock;
     ]])
 end
 
@@ -17,6 +19,8 @@ local signatures = {
     _exit = "void %s(int)",
     access = "int %s(const void *, int)",
     close = "int %s(int)",
+    clock_gettime = "int %s(int, shdict_lua_timespec *)",
+    fcntl = "int %s(int, int, void *)",
     flock = "int %s(int, int)",
     fork = "int %s(void)",
     getcwd = "char *%s(char *, size_t)",
@@ -26,19 +30,27 @@ local signatures = {
     getpwuid = "shdict_lua_passwd *%s(uint32_t)",
     gnu_get_libc_version = "const char *%s(void)",
     initgroups = "int %s(const char *, uint32_t)",
+    mmap = "char *%s(void *, size_t, int, int, int, long)",
+    munmap = "int %s(void *, size_t)",
     open = "int %s(const char *, int, ...)",
     poll = "int %s(shdict_lua_pollfd *, unsigned long, int)",
     readlink = "long %s(const char *, char *, size_t)",
     recv = "long %s(int, void *, size_t, int)",
+    sched_getaffinity = "int %s(int, size_t, void *)",
+    sem_init = "int %s(void *, int, unsigned)",
+    sem_post = "int %s(void *)",
+    sem_timedwait = "int %s(void *, const shdict_lua_timespec *)",
+    sem_trywait = "int %s(void *)",
     send = "long %s(int, const void *, size_t, int)",
     setgid = "int %s(uint32_t)",
     setuid = "int %s(uint32_t)",
-    shutdown = "int %s(int, int)",
     sigfillset = "int %s(void *)",
     sigprocmask = "int %s(int, const void *, void *)",
     socketpair = "int %s(int, int, int, int *)",
     strerror = "const char *%s(int)",
+    syscall = "long %s(long, const char *, long)",
     waitpid = "int %s(int, int *, int)",
+    write = "long %s(int, const void *, size_t)",
 }
 
 -- Each function is looked up on its first use, which raises if libc lacks it.
@@ -51,7 +63,7 @@ end })
 
 local system = { libc = libc, CLOEXEC = 0x80000 }
 
-local O_NONBLOCK, PATH_MAX = 0x800, 4096
+local O_NONBLOCK, PATH_MAX, POLLHUP, EFAULT, EMFILE = 0x800, 4096, 0x10, 14, 24
 
 -- The text of errno, after what failed.
 function system.failure(what)
@@ -80,14 +92,69 @@ function system.descriptor_limit(pid)
     return tonumber((system.read("/proc/" .. pid .. "/status") or ""):match("FDSize:%s*(%d+)"))
 end
 
--- Returns the paths of a process's open files.
+-- Returns the paths of a process's open files by their descriptors, or nil without /proc.
 function system.open_files(pid)
-    local paths, buffer = {}, ffi.new("char[?]", PATH_MAX)
-    for fd = 0, (system.descriptor_limit(pid) or 0) - 1 do
+    local paths, buffer, limit = {}, ffi.new("char[?]", PATH_MAX), system.descriptor_limit(pid)
+    for fd = 0, (limit or 0) - 1 do
         local len = libc.readlink("/proc/" .. pid .. "/fd/" .. fd, buffer, PATH_MAX)
-        if len > 0 then paths[#paths + 1] = ffi.string(buffer, len) end
+        if len > 0 then paths[fd] = ffi.string(buffer, len) end
     end
-    return paths
+    return limit and paths
+end
+
+-- Reports whether this process's limit lets it open so many more files.
+function system.can_open(count)
+    local fd = libc.open("/dev/null", system.CLOEXEC)
+    if fd < 0 then return ffi.errno() ~= EMFILE end
+    local can = count == 1 or system.can_open(count - 1)
+    libc.close(fd)
+    return can
+end
+
+-- Returns the descriptor of a new file in memory, or -1. glibc has memfd_create only since 2.27.
+function system.memory_file(name)
+    local MFD_CLOEXEC = 1
+    return tonumber(libc.syscall(ffi.arch == "arm64" and 279 or 319, name, MFD_CLOEXEC))
+end
+
+-- Waits up to ms for the other end of a socket to close, and reports whether it has.
+function system.hung_up(fd, ms)
+    local pollfd = ffi.new("shdict_lua_pollfd", fd)
+    return libc.poll(pollfd, 1, ms) > 0 and bit.band(pollfd.revents, POLLHUP) ~= 0
+end
+
+local timespec = ffi.new("shdict_lua_timespec")
+
+-- Returns CLOCK_MONOTONIC.
+function system.microseconds()
+    libc.clock_gettime(1, timespec)
+    return timespec.sec * 1e6 + timespec.nsec / 1e3
+end
+
+-- Returns the wall-clock time in ms from now, as a struct timespec that the next call overwrites.
+function system.deadline(ms)
+    libc.clock_gettime(0, timespec)
+    local ns = timespec.nsec + ms * 1e6
+    timespec.sec, timespec.nsec = timespec.sec + math.floor(ns / 1e9), ns % 1e9
+    return timespec
+end
+
+-- Returns the number of CPUs that this process may run on.
+function system.cpus()
+    local mask, count = ffi.new("uint8_t[1024]"), 0
+    libc.sched_getaffinity(0, 1024, mask)
+    for byte = 0, 1023 do
+        local bits = mask[byte]
+        while bits ~= 0 do
+            bits, count = bit.band(bits, bits - 1), count + 1
+        end
+    end
+    return count
+end
+
+-- Reports whether an address can be read. The kernel tries, so nothing crashes.
+function system.readable(address)
+    return address ~= nil and (libc.access(address, 0) == 0 or ffi.errno() ~= EFAULT)
 end
 
 function system.absolute(path)

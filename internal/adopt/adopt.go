@@ -11,6 +11,9 @@
 // nginx that has ended, however it ended. Only such a zone is removed, and only
 // under the exclusive lock. The one exception is a site's own persistent zone, at a
 // start that no longer asks for it to persist.
+//
+// A site never goes back to a zone's contents after it has run without that zone:
+// it may have deleted or replaced any of them meanwhile.
 package adopt
 
 import (
@@ -55,8 +58,9 @@ type Request struct {
 	Mode            fs.FileMode
 	UID, GID        int           // of the workers; -1 leaves the zone to the caller
 	Wait            time.Duration // for the processes of a stopped nginx to end
-	// NativeInUse says that the dict in nginx's own memory is not empty.
-	NativeInUse bool
+	// WasNative says that the site has been using nginx's own memory for this dict until
+	// this reload. Whatever its zone holds is then out of date.
+	WasNative bool
 }
 
 // Outcome is what became of a request.
@@ -69,21 +73,14 @@ const (
 	Shared          // someone else's, to be used as it is
 )
 
-// Native says who else uses the dict in nginx's own memory.
-type Native int
-
-// The numbers are those of nginx.h.
-const (
-	Unused    Native = iota
-	InUse            // workers from before this reload
-	Abandoned        // nobody, but it holds what those of an earlier reload left
-)
-
 // Result is the answer to a Request.
 type Result struct {
 	Outcome Outcome
-	Native  Native
-	Note    string // for nginx's log, after the dict's name
+	Note    string // why a zone is shared: for nginx's log, after the dict's name
+	// Abandoned says that the native dict holds what workers left there two reloads ago.
+	Abandoned bool
+	// Emptied says that a persistent zone was out of date, and has lost entries.
+	Emptied bool
 	// Growth is by how much a kept zone is too small, and Resize whether it differs at all.
 	Growth int64
 	Resize bool
@@ -207,7 +204,7 @@ func (c *claim) create() (Result, error) {
 		z.Close()
 		return result, err
 	}
-	result.Outcome, result.Note = Created, "is the new zone "+z.Name()
+	result.Outcome = Created
 	return result, nil
 }
 
@@ -220,21 +217,23 @@ func (c *claim) keep(z *zone, fresh bool) (Result, error) {
 	if !z.hold() {
 		return Result{}, errRetry
 	}
-	result := Result{Outcome: Kept, Note: "is still the zone " + z.Name(), Growth: c.Size - info.Size, Resize: info.Size != c.Size || !c.hasShape(info), Hold: z.File.File}
+	result := Result{Outcome: Kept, Growth: c.Size - info.Size, Resize: info.Size != c.Size || !c.hasShape(info), Hold: z.File.File}
 
 	// A reload never takes persistence away, since it may yet fail.
 	flags := z.mark.Flags
 	if c.Persist {
 		flags |= persistent
 	}
-	switch {
-	case c.Start == Upgrade: // the old master's own memory is as it was
-	case c.Start == Reload && fresh && c.NativeInUse:
-		result.Native, flags = InUse, flags|nativeInUse
-	case c.Start == Reload && flags&nativeInUse != 0:
-		result.Native, flags = Abandoned, flags&^nativeInUse
-	default:
-		flags &^= nativeInUse
+	if c.WasNative || fresh && flags&retired != 0 {
+		had, err := z.empty()
+		if err != nil {
+			return Result{}, err
+		}
+		result.Emptied = had && z.persists()
+	}
+	flags &^= retired
+	if c.Start != Upgrade { // the old master's own memory is as it was
+		result.Abandoned, flags = c.Start == Reload && flags&abandoned != 0, flags&^abandoned
 	}
 	if err := errors.Join(z.setFlags(flags), z.SetAccess(zonefile.Access{UID: c.UID, GID: c.GID, Mode: c.Mode})); err != nil {
 		return Result{}, err
@@ -268,6 +267,20 @@ func (c *claim) stat() (shm.Info, error) {
 		return info, fmt.Errorf("%w; the file is left as it is (remove it, or choose another folder with the option dir)", err)
 	}
 	return info, nil
+}
+
+// Retire marks a site's own zone as out of date, since the site goes on without it.
+// If the zone is still there at the site's next claim, that empties it.
+func Retire(dir, name string) error {
+	z, err := open(dir, name)
+	if err != nil {
+		return err
+	}
+	defer z.Close()
+	if z.mark.Site == 0 {
+		return nil // another program has put a zone of its own there
+	}
+	return z.setFlags(z.mark.Flags | retired)
 }
 
 // Sweep removes the zones that nginx has left behind in a folder, as far as the

@@ -4,6 +4,7 @@ package adopt
 
 import (
 	"encoding/binary"
+	"errors"
 
 	"golang.org/x/sys/unix"
 
@@ -15,9 +16,11 @@ import (
 // The bits of segment.Mark.Flags.
 const (
 	persistent = 1 << iota
-	// nativeInUse is set by the reload that moved the site to this zone, whose
-	// old workers went on using nginx's own memory.
-	nativeInUse
+	// abandoned is set only by v0.2, in the reload that moved the site to this zone.
+	// It left the native dict with what the old workers had, for the next reload to drop.
+	abandoned
+	// retired is set when the site goes on without the zone, which is then out of date.
+	retired
 )
 
 // zone is the open file of a zone.
@@ -71,6 +74,20 @@ func (z *zone) hold() bool { return z.lock(unix.LOCK_SH) }
 func (z *zone) mastered() bool {
 	info, _ := shm.Stat(z.Zone(), z.Options()...)
 	return info.Mastered
+}
+
+// empty leaves nothing that even GetStale could read, and reports whether there was an entry.
+func (z *zone) empty() (bool, error) {
+	d, err := shm.Attach(z.Zone(), z.Options(shm.Timeout(patience))...)
+	if err != nil {
+		return false, err
+	}
+	defer d.Close()
+	keys, err := d.GetKeys(1)
+	if err = errors.Join(err, d.FlushAll()); err == nil {
+		_, err = d.FlushExpired(0)
+	}
+	return len(keys) > 0, err
 }
 
 // remove needs the exclusive lock. It fails on a zone that a master has taken over.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 )
 
@@ -37,7 +38,7 @@ http {
 // write fills the prefix dir for a server on addr, with the directives first at the top.
 func (c Config) write(dir, addr, first string) error {
 	var main, luaPath strings.Builder
-	for _, module := range modules {
+	for _, module := range slices.Concat(modules, c.Modules) {
 		fmt.Fprintf(&main, "load_module %s;\n", module)
 	}
 	if os.Geteuid() == 0 {

@@ -31,6 +31,7 @@ var modules = []string{
 type Config struct {
 	Workers int               // 0: one
 	User    string            // the workers', if the caller is root
+	Modules []string          // to load besides the Lua module
 	Main    string            // top-level directives
 	HTTP    string            // directives inside http { }
 	Server  string            // directives inside the one server { }

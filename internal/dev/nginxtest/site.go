@@ -121,8 +121,8 @@ func (s *Site) Signal(sig syscall.Signal) {
 }
 
 // Reload returns once the old workers have gone, or else with the error that
-// init_by_lua has logged.
-func (s *Site) Reload() (err error) {
+// init_by_lua has logged. Of those in busy it waits only until they accept no more.
+func (s *Site) Reload(busy ...int) (err error) {
 	s.t.Helper()
 	old, logged := s.Workers(), len(s.Log())
 	s.Signal(syscall.SIGHUP)
@@ -131,7 +131,9 @@ func (s *Site) Reload() (err error) {
 			err = fmt.Errorf("reload: %s", cause)
 			return true
 		}
-		now := s.Workers()
+		now := slices.DeleteFunc(s.Workers(), func(pid int) bool {
+			return slices.Contains(busy, pid) && strings.Contains(s.Log(), fmt.Sprintf("%[1]d#%[1]d: gracefully shutting down", pid))
+		})
 		return len(now) > 0 && !slices.ContainsFunc(now, func(pid int) bool { return slices.Contains(old, pid) })
 	})
 	return err

@@ -11,8 +11,8 @@ import (
 	"github.com/shdict/shdict/internal/handoff"
 )
 
-// inheritance is what the master left in the environment and the descriptors.
-type inheritance struct {
+// inherited is what the master left in the environment and the descriptors.
+type inherited struct {
 	id, count     int
 	dir           string
 	zones         []string
@@ -21,15 +21,15 @@ type inheritance struct {
 }
 
 var (
-	inheritMu sync.Mutex // guards inherited
-	inherited bool
+	inheritMu sync.Mutex // guards taken
+	taken     bool
 )
 
-func inherit() (in inheritance, err error) {
+func inherit() (in inherited, err error) {
 	inheritMu.Lock()
 	defer inheritMu.Unlock()
 	switch pid := os.Getenv(handoff.ListenPID); {
-	case inherited:
+	case taken:
 		return in, errors.New("worker.Start was called twice")
 	case os.Getenv(handoff.MasterFD) == "":
 		return in, ErrNoMaster
@@ -52,29 +52,29 @@ func inherit() (in inheritance, err error) {
 		return in, err
 	}
 
-	inherited = true
+	taken = true
 	for _, name := range []string{handoff.ListenFDs, handoff.ListenPID, handoff.ListenFDNames, handoff.ReadyFD, handoff.MasterFD} {
 		os.Unsetenv(name)
 	}
 	for i := range listeners {
-		f, err := claim(handoff.FirstListener+i, handoff.ListenFDs)
+		f, err := takeFD(handoff.FirstListener+i, handoff.ListenFDs)
 		if err != nil {
 			return in, err
 		}
 		in.listeners = append(in.listeners, f)
 	}
-	if in.ready, err = claim(ready, handoff.ReadyFD); err != nil {
+	if in.ready, err = takeFD(ready, handoff.ReadyFD); err != nil {
 		return in, err
 	}
 	if err := disarm(master); err != nil {
 		return in, fmt.Errorf("descriptor %d of %s: %w", master, handoff.MasterFD, err)
 	}
-	in.master, err = claim(master, handoff.MasterFD)
+	in.master, err = takeFD(master, handoff.MasterFD)
 	return in, err
 }
 
-// claim keeps an inherited descriptor from this process's own children.
-func claim(fd int, variable string) (*os.File, error) {
+// takeFD keeps an inherited descriptor from this process's own children.
+func takeFD(fd int, variable string) (*os.File, error) {
 	if err := closeOnExec(fd); err != nil {
 		return nil, fmt.Errorf("descriptor %d of %s: %w", fd, variable, err)
 	}

@@ -50,6 +50,7 @@ type Worker struct {
 	listeners []net.Listener
 
 	statusFile string
+	now        func() time.Time
 
 	ctx        context.Context
 	cancel     context.CancelFunc
@@ -74,7 +75,7 @@ func StartWith(opts ...shm.Option) (*Worker, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &Worker{id: in.id, count: in.count, names: in.zones, zones: map[string]*shm.Zone{}, readyPipe: in.ready, statusFile: os.Getenv(handoff.StatusFile)}
+	w := &Worker{id: in.id, count: in.count, names: in.zones, zones: map[string]*shm.Zone{}, readyPipe: in.ready, statusFile: os.Getenv(handoff.StatusFile), now: time.Now}
 	w.ctx, w.cancel = context.WithCancel(context.Background())
 	w.ctx, w.stopSignal = signal.NotifyContext(w.ctx, syscall.SIGTERM, syscall.SIGQUIT, syscall.SIGINT)
 	w.report(handoff.Starting)
@@ -86,7 +87,7 @@ func StartWith(opts ...shm.Option) (*Worker, error) {
 	return w, nil
 }
 
-func (w *Worker) open(in inheritance, opts []shm.Option) error {
+func (w *Worker) open(in inherited, opts []shm.Option) error {
 	for _, f := range in.listeners {
 		defer f.Close()
 	}

@@ -15,7 +15,9 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/handoff"
@@ -58,7 +60,7 @@ func serve(t *testing.T, srv *http.Server, prepare ...func(*Worker)) (w *Worker,
 	reports, pipe, err := os.Pipe()
 	must(t, err)
 	defer reports.Close()
-	w = &Worker{listeners: []net.Listener{l}, readyPipe: pipe, stopSignal: func() {}}
+	w = &Worker{listeners: []net.Listener{l}, readyPipe: pipe, stopSignal: func() {}, now: time.Now}
 	w.ctx, w.cancel = context.WithCancel(t.Context())
 	for _, step := range prepare {
 		step(w)
@@ -89,13 +91,89 @@ func exchange(t *testing.T, c net.Conn, text string) (last bool) {
 	return reply.Close
 }
 
+// clock stands still until a test moves it.
+type clock struct{ seconds atomic.Int64 }
+
+func (c *clock) install(w *Worker) {
+	w.now = func() time.Time { return time.Unix(c.seconds.Load(), 0) }
+}
+
+func (c *clock) runUntil(t *testing.T, result <-chan error) {
+	testenv.Eventually(t, "the end of the drain", func() bool { c.seconds.Add(1); return len(result) > 0 })
+	must(t, <-result)
+}
+
+// lateConn delivers what it has read only once it is closed, as if the goroutine
+// that reads had not been given a CPU.
+type lateConn struct {
+	net.Conn
+	read, closed func()
+	ctx          context.Context
+}
+
+func (c lateConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	c.read()
+	<-c.ctx.Done()
+	return n, err
+}
+
+func (c lateConn) Close() error {
+	defer c.closed()
+	return c.Conn.Close()
+}
+
+type lateListener struct {
+	net.Listener
+	read func()
+}
+
+func (l lateListener) Accept() (net.Conn, error) {
+	c, err := l.Listener.Accept()
+	ctx, closed := context.WithCancel(context.Background())
+	return &lateConn{c, l.read, closed, ctx}, err
+}
+
+func TestRequestThatCanGetNoReplyIsNotCarriedOut(t *testing.T) {
+	var c clock
+	reading, read := context.WithCancel(t.Context())
+	handler := http.HandlerFunc(func(http.ResponseWriter, *http.Request) { t.Error("the request was carried out") })
+	w, addr, result := serve(t, &http.Server{Handler: handler}, c.install, func(w *Worker) {
+		w.WrapListeners(func(l net.Listener) net.Listener { return lateListener{l, read} })
+	})
+	conn, err := net.Dial("tcp", addr)
+	must(t, err)
+	defer conn.Close()
+	_, err = io.WriteString(conn, request)
+	must(t, err)
+	<-reading.Done()
+	w.cancel()
+	c.runUntil(t, result)
+}
+
+func TestWorkerThatWasStoppedGetsTimeToReadItsRequests(t *testing.T) {
+	now := time.Now()
+	cs := &connections{now: func() time.Time { return now }, open: map[net.Conn]*connection{}}
+	conn, client := net.Pipe()
+	defer client.Close()
+	cs.track(conn, http.StateNew)
+	now = now.Add(time.Hour)
+	cs.closeQuiet()
+	cs.track(conn, http.StateActive)
+	for range 2 * overduePolls {
+		cs.closeQuiet()
+	}
+	must(t, conn.SetDeadline(time.Time{})) // which fails on a closed pipe
+}
+
 func TestDrainAnswersRequestsThatAreOnTheirWay(t *testing.T) {
 	accepted := make(chan struct{}, 100)
+	var c clock
 	w, addr, result := serve(t, &http.Server{Handler: hello, ConnState: func(_ net.Conn, state http.ConnState) {
 		if state == http.StateNew {
 			accepted <- struct{}{}
 		}
-	}})
+	}}, c.install)
 	dial := func() net.Conn {
 		c, err := net.Dial("tcp", addr)
 		must(t, err)
@@ -116,7 +194,7 @@ func TestDrainAnswersRequestsThatAreOnTheirWay(t *testing.T) {
 	if !exchange(t, kept, request) || !exchange(t, silent, request) || !exchange(t, halfway, request[20:]) {
 		t.Error("a reply kept its connection during the drain")
 	}
-	must(t, <-result)
+	c.runUntil(t, result)
 	if _, err := forgotten.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 		t.Errorf("the idle connection: %v", err)
 	}

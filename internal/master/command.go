@@ -10,6 +10,7 @@
 //	control      pid files, the control socket and the status file
 //	plan         a configuration resolved against the machine
 //	errlog       the error log, and sd_notify
+//	wait         the time limits
 //
 // Each imports only those below it. The tests here run them together, as processes.
 package master

@@ -4,14 +4,19 @@ package master
 
 import (
 	"fmt"
+	"net"
 	"os"
+	"path/filepath"
 	"runtime"
 	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shdict/shdict/internal/cgroup"
+	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/master/control"
+	"github.com/shdict/shdict/internal/master/plan"
 )
 
 func TestFlags(t *testing.T) {
@@ -51,7 +56,7 @@ func TestFlags(t *testing.T) {
 }
 
 func TestDumpOfTheConfigurationIsHarmlessInATerminal(t *testing.T) {
-	s := newSite(t, "# \x1b]0;title\a \u009b2J \u202e é\r\n\t"+dogs+serving)
+	s := newSite(t, "# \x1b]0;title\a \u009b2J \u202e é\r\n\t"+dogs+idle)
 	contains(t, s.run(0, "-qT"), `# \x1b]0;title\a \u009b2J \u202e é`+"\n\t"+dogs)
 }
 
@@ -64,7 +69,7 @@ func TestEachMasterLogsItsVersion(t *testing.T) {
 }
 
 func TestDirectivesOfTheCommandLineLastThroughReloadAndUpgrade(t *testing.T) {
-	s := newSite(t, dogs+serving)
+	s := newSite(t, dogs+idle)
 	m := s.start("-g", "worker_processes 2;")
 	m.order(unix.SIGHUP, "ready: workers: 2")
 	m.upgrade().awaitWorkers(2)
@@ -109,4 +114,23 @@ func TestCheckWarnsOfMissingFolders(t *testing.T) {
 		s.must(os.Mkdir(s.path(dir), 0o755))
 	}
 	equal(t, "a warning is left", strings.Contains(s.run(0, "-t"), "the folder"), false)
+}
+
+func TestOpenRestyConfigRuns(t *testing.T) {
+	s := newSite(t, "")
+	s.must(os.CopyFS(s.dir, os.DirFS(filepath.Join(testenv.Root(t), "testdata/config/openresty"))))
+	s.must(os.MkdirAll(s.path("logs"), 0o755))
+	s.configure("include nginx.conf; http { server { listen unix:server.sock; } }")
+	m := s.launch(s.command("-g", "worker_command "+testBinary+" worker plain; listen unix:"+s.addr+";"))
+	s.awaitFile("logs/error.log", "ready:")
+	for _, log := range []string{"stderr", "logs/error.log"} {
+		equal(t, "notices in "+log, strings.Count(s.read(log), "skipped what only nginx uses"), 1)
+	}
+	f := s.facts()
+	contains(t, fmt.Sprint(f.Zones), "sessions", "rate_limits")
+	equal(t, "workers", f.Count, cgroup.LimitCPUs(os.DirFS("/"), len(plan.AllowedCPUs())))
+	equal(t, "the pid file", s.read("logs/nginx.pid"), fmt.Sprintln(m.pid))
+	if _, err := net.Dial("unix", s.path("server.sock")); err == nil {
+		t.Error("the server's socket is bound")
+	}
 }

@@ -14,7 +14,7 @@ import (
 )
 
 func TestWaitExitsByTheOutcome(t *testing.T) {
-	const conf = savedDogs + serving + "error_log stderr notice; error_log logs/error.log;"
+	const conf = savedDogs + idle + "error_log stderr notice; error_log logs/error.log;"
 	s := newSite(t, conf)
 	s.must(os.Mkdir(s.path("logs"), 0o755))
 	m := s.start()
@@ -51,10 +51,10 @@ const gatedInit = `init_command sh -c "echo waiting >&2; until [ -e go ]; do sle
 func initEndingIn(result string) string { return strings.Replace(gatedInit, "$RESULT", result, 1) }
 
 func TestWaitIsForItsOwnReload(t *testing.T) {
-	s := newSite(t, dogs+serving)
+	s := newSite(t, dogs+idle)
 	m := s.start()
-	m.reload(dogs+serving+initEndingIn("true"), "waiting")
-	s.configure(dogs + serving + "init_command false;")
+	m.reload(dogs+idle+initEndingIn("true"), "waiting")
+	s.configure(dogs + idle + "init_command false;")
 	var command *process
 	s.expect("SIGHUP waits", func() { command = s.launch(s.command("-s", "reload", "-w")) })
 	s.write("go", "")
@@ -62,7 +62,7 @@ func TestWaitIsForItsOwnReload(t *testing.T) {
 
 	// Nor does it outlast the master.
 	s.must(os.Remove(s.path("go")))
-	s.configure(dogs + serving + initEndingIn("true"))
+	s.configure(dogs + idle + initEndingIn("true"))
 	s.expect("waiting", func() { command = s.launch(s.command("-s", "reload", "-w")) })
 	m.kill()
 	equal(t, "exit status", command.wait(), 1)
@@ -77,10 +77,10 @@ func TestStopAndReopenDespiteATypo(t *testing.T) {
 		"in shm_dir":     {"shm_dir zones;", "shm_dri zones;"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t, dogs+serving+c.good)
+			s := newSite(t, dogs+idle+c.good)
 			s.must(os.Mkdir(s.path("zones"), 0o755))
 			m := s.start()
-			s.configure(dogs + serving + c.bad)
+			s.configure(dogs + idle + c.bad)
 			s.run(1, "-s", "reload")
 			s.expect("reopened", func() { contains(t, s.run(0, "-s", "reopen"), "[warn]", "shdict.conf:1") })
 
@@ -179,6 +179,7 @@ func TestOldMasterOutlivesTheQuitOfAFailedUpgrade(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t, dogs+serving+"daemon on; pid master.pid; error_log log notice;")
+			s.env = []string{"TEST_QUIT=1s"}
 			s.run(0)
 			m := s.follow(s.number(s.read("master.pid"), `(\d+)`))
 			s.ask("/incr")
@@ -192,9 +193,9 @@ func TestOldMasterOutlivesTheQuitOfAFailedUpgrade(t *testing.T) {
 }
 
 func TestQuitCommandIsNoStepOfAnUpgrade(t *testing.T) {
-	s := newSite(t, dogs+serving)
+	s := newSite(t, dogs+idle)
 	m := s.start()
-	s.configure(dogs + serving + "init_command false;")
+	s.configure(dogs + idle + "init_command false;")
 	m.signal(unix.SIGUSR2)
 	s.awaitFile("stderr", "this one carries on")
 	s.run(0, "-s", "quit")
@@ -205,6 +206,7 @@ func TestQuitCommandIsNoStepOfAnUpgrade(t *testing.T) {
 // folder in its place.
 func TestOrdersForAMasterThatTakesOnlySignals(t *testing.T) {
 	s := newSite(t, dogs+serving)
+	s.env = []string{"TEST_SOCKET=100ms"}
 	s.must(os.MkdirAll(s.privateFile(".ctl")+"/x", 0o755))
 	m := s.start()
 	s.ask("/incr")

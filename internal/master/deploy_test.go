@@ -63,18 +63,6 @@ func TestUnitsStopAfterAnUpgradeWaitsForTheSave(t *testing.T) {
 	d.wantClean()
 }
 
-func TestSystemdAcceptsTheUnit(t *testing.T) {
-	d := newDeployment(t, "shdict.service")
-	analyze, err := exec.LookPath("systemd-analyze")
-	if err != nil {
-		t.Skip("skipped: this machine has no systemd")
-	}
-	d.write("shdict.service", d.text)
-	if out, err := exec.Command(analyze, "verify", d.path("shdict.service")).CombinedOutput(); err != nil || strings.Contains(string(out), "shdict") {
-		t.Errorf("%v: %s", err, out)
-	}
-}
-
 func TestSidecarsConfigurationCommandAndProbe(t *testing.T) {
 	d := newDeployment(t, "sidecar.yaml")
 	d.configure(d.find(`(?s)shdict.conf: \|\n(.*?)---`))

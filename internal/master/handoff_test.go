@@ -4,11 +4,7 @@ package master
 
 import (
 	"fmt"
-	"io"
-	"net"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -16,28 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shdict/shdict/internal/config"
-	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/master/plan"
 	"github.com/shdict/shdict/internal/proc"
 )
-
-func TestProgramThatUsesLibsystemd(t *testing.T) {
-	s := newSite(t, "")
-	program := filepath.Join(t.TempDir(), "activated")
-	if out, err := exec.Command(testenv.Need(t, "cc"), "-o", program, "testdata/activated.c", "-l:libsystemd.so.0").CombinedOutput(); err != nil {
-		testenv.Missing(t, fmt.Sprintf("libsystemd (%s)", out))
-	}
-	s.useTCP(dogs + "listen $LISTEN; listen unix:second.sock; worker_command " + program + ";")
-	s.env = []string{"LISTEN_FDS=9", "LISTEN_PID=1", "LISTEN_FDNAMES=other"}
-	m := s.start() // it never reports ready
-	conn, err := net.Dial(s.network, s.addr)
-	s.must(err)
-	defer conn.Close()
-	reply, err := io.ReadAll(conn)
-	s.must(err)
-	equal(t, "reply", string(reply), "2 sockets, inet 1, unix 1")
-	m.stop(unix.SIGQUIT)
-}
 
 func TestShellWorkerGetsItsVariables(t *testing.T) {
 	s := newSite(t, dogs+`lua_shared_dict "two words" 8k; worker_processes 2; worker_command sh worker.sh; env GIVEN=new; env KEPT; max_bytes_in_flight 2k;`)

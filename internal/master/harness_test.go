@@ -17,6 +17,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -36,6 +37,8 @@ import (
 const (
 	dogs    = "lua_shared_dict dogs 1m;"
 	serving = "listen $LISTEN; worker_command $TEST worker plain;"
+	// idle is for tests that ask no worker anything. It starts in a fraction of the time.
+	idle = "worker_command sh -c 'echo ready >&$SHDICT_READY_FD; read end <&$SHDICT_MASTER_FD';"
 )
 
 // site is one configuration's folders, and the masters that a test runs there.
@@ -89,6 +92,20 @@ func contains(t *testing.T, text string, parts ...string) {
 	}
 }
 
+const pollInterval = 10 * time.Millisecond
+
+// await is testenv.Eventually for a condition that costs system calls.
+func (s *site) await(what string, cond func() bool) {
+	s.t.Helper()
+	testenv.Eventually(s.t, what, func() bool {
+		held := cond()
+		if !held {
+			time.Sleep(pollInterval)
+		}
+		return held
+	})
+}
+
 func (s *site) path(name string) string { return filepath.Join(s.dir, name) }
 
 func (s *site) write(name, text string) {
@@ -110,8 +127,12 @@ func (s *site) configure(conf string) {
 	s.write("shdict.conf", strings.NewReplacer("$TEST", testBinary, "$LISTEN", listen).Replace(conf))
 }
 
+var tcpSites atomic.Int32
+
 func (s *site) useTCP(conf string) {
-	s.network, s.addr = "tcp", testenv.FreeAddr(s.t)
+	// On an address of its own, no other test's connection can take the port first.
+	host := fmt.Sprint("127.0.1.", 1+tcpSites.Add(1)%250)
+	s.network, s.addr = "tcp", strings.Replace(testenv.FreeAddr(s.t), "127.0.0.1", host, 1)
 	s.configure(conf)
 }
 
@@ -189,7 +210,7 @@ func (s *site) expect(text string, act func()) (added string) {
 	s.t.Helper()
 	before := len(s.read("stderr"))
 	act()
-	testenv.Eventually(s.t, text, func() bool {
+	s.await(text, func() bool {
 		added = s.read("stderr")[before:]
 		return strings.Contains(added, text) || strings.Contains(added, "[emerg]")
 	})
@@ -199,12 +220,12 @@ func (s *site) expect(text string, act func()) (added string) {
 
 func (s *site) awaitFile(name, text string) {
 	s.t.Helper()
-	testenv.Eventually(s.t, text+" in "+name, func() bool { return strings.Contains(s.read(name), text) })
+	s.await(text+" in "+name, func() bool { return strings.Contains(s.read(name), text) })
 }
 
 func (s *site) awaitGone(pids ...int) {
 	s.t.Helper()
-	testenv.Eventually(s.t, fmt.Sprint("the end of ", pids), func() bool { return !slices.ContainsFunc(pids, proc.Running) })
+	s.await(fmt.Sprint("the end of ", pids), func() bool { return !slices.ContainsFunc(pids, proc.Running) })
 }
 
 func (p *process) signal(sig syscall.Signal) {
@@ -239,9 +260,17 @@ func (p *process) stop(sig syscall.Signal) {
 	equal(p.t, "exit status", p.wait(), 0)
 }
 
-// kill returns when the kernel has dropped the master's locks, which is after
-// the last of its threads has gone.
+// kill returns when the workers have gone too, and with them the sockets.
 func (p *process) kill() {
+	p.t.Helper()
+	workers := proc.Children(p.pid)
+	p.killMaster()
+	p.awaitGone(workers...)
+}
+
+// killMaster returns when the kernel has dropped the master's locks, which is after
+// the last of its threads has gone.
+func (p *process) killMaster() {
 	p.t.Helper()
 	p.signal(unix.SIGKILL)
 	equal(p.t, "exit status", p.wait(), -1)
@@ -249,7 +278,7 @@ func (p *process) kill() {
 
 func (p *process) awaitWorkers(n int) (pids []int) {
 	p.t.Helper()
-	testenv.Eventually(p.t, fmt.Sprint(n, " children"), func() bool {
+	p.await(fmt.Sprint(n, " children"), func() bool {
 		pids = proc.Children(p.pid)
 		return len(pids) == n
 	})
@@ -359,7 +388,7 @@ func (s *site) wantValue(z *shm.Zone, key, want string) {
 
 func (s *site) awaitKey(z *shm.Zone, key string) {
 	s.t.Helper()
-	testenv.Eventually(s.t, "the key "+key, func() bool {
+	s.await("the key "+key, func() bool {
 		_, err := z.Get(key)
 		return err == nil
 	})

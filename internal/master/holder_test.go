@@ -50,8 +50,9 @@ func (s *site) startHolder() *exec.Cmd {
 }
 
 func TestStoppedHolderIsLoggedAndHangsNothing(t *testing.T) {
-	const rest = " state=dogs.jsonl state_interval=100ms; worker_command sh -c 'echo ready >&$SHDICT_READY_FD; exec sleep 600';"
+	const rest = " state=dogs.jsonl state_interval=100ms;" + idle
 	s := newSite(t, "lua_shared_dict dogs 1m"+rest)
+	s.env = []string{"TEST_LOCK=100ms"}
 	m := s.start()
 	s.set(s.attach("dogs"), "Jim", "8")
 	holder := s.startHolder()
@@ -67,12 +68,14 @@ func TestStoppedHolderIsLoggedAndHangsNothing(t *testing.T) {
 	contains(t, s.run(1), "cannot check", named)
 
 	s.must(holder.Process.Kill())
+	s.env = nil
 	s.start()
 	s.wantValue(s.attach("dogs"), "Jim", "8")
 }
 
 func TestStoppedHolderOfAZoneWithoutState(t *testing.T) {
 	s := newSite(t, dogs+serving)
+	s.env = []string{"TEST_LOCK=100ms"}
 	m := s.start()
 	s.ask("/incr")
 	holder := s.startHolder()

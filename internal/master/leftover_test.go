@@ -32,7 +32,7 @@ func TestStartBesideTheLeftoverOfAKill(t *testing.T) {
 		"a part split off":  {plain, "dogs 2m; lua_shared_dict cats 5m", 1000, false, "1000 0 []"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t, "lua_shared_dict "+c.before+";"+serving)
+			s := newSite(t, "lua_shared_dict "+c.before+";"+idle)
 			s.shrinkFolder("8m")
 			s.must(os.Mkdir(s.path("tmp"), 0o700))
 			s.env = []string{"TMPDIR=" + s.path("tmp")}
@@ -42,7 +42,7 @@ func TestStartBesideTheLeftoverOfAKill(t *testing.T) {
 				s.must(z.Close())
 			}
 			m.kill()
-			s.configure("lua_shared_dict " + c.after + ";" + serving)
+			s.configure("lua_shared_dict " + c.after + ";" + idle)
 			m = s.start()
 			equal(t, "entries", fmt.Sprint(s.count(s.attach(c.after[:4])), s.entriesIn("dogs.jsonl"), " ", s.kept()), c.want)
 			m.stop(unix.SIGTERM)
@@ -53,17 +53,17 @@ func TestStartBesideTheLeftoverOfAKill(t *testing.T) {
 }
 
 func TestLeftoverThatCannotGoIsNamed(t *testing.T) {
-	s := newSite(t, "lua_shared_dict dogs 5m;"+serving)
+	s := newSite(t, "lua_shared_dict dogs 5m;"+idle)
 	s.shrinkFolder("8m")
 	m := s.start()
 	z := s.attach("dogs")
 	s.fill(z, 100)
 	m.kill()
 	for _, conf := range []string{"cats 5m", "dogs 9m"} {
-		s.configure("lua_shared_dict " + conf + ";" + serving)
+		s.configure("lua_shared_dict " + conf + ";" + idle)
 		contains(t, s.run(1), "--shm-size", "5 MiB")
 	}
-	s.configure("lua_shared_dict cats 5m;" + serving)
+	s.configure("lua_shared_dict cats 5m;" + idle)
 	contains(t, s.run(1), `the leftover zone "dogs" takes 5 MiB`, "remove "+s.zonePath("dogs"))
 	equal(t, "entries", s.count(z), 100)
 
@@ -77,22 +77,22 @@ func TestLeftoverThatCannotGoIsNamed(t *testing.T) {
 }
 
 func TestLeftoverThatDoesNotFitItsNewSizeIsKept(t *testing.T) {
-	s := newSite(t, "lua_shared_dict dogs 6m;"+serving)
+	s := newSite(t, "lua_shared_dict dogs 6m;"+idle)
 	s.shrinkFolder("8m")
 	s.env = []string{"TMPDIR=" + s.dir}
 	m := s.start()
 	s.fill(s.attach("dogs"), 4000)
 	m.kill()
-	s.configure("lua_shared_dict dogs 3m;" + serving)
+	s.configure("lua_shared_dict dogs 3m;" + idle)
 	s.start()
 	_, kept, _ := strings.Cut(s.read("stderr"), "is kept as "+s.dir)
 	equal(t, "entries set aside", s.entriesIn(strings.Fields(kept)[0]), 4000)
 }
 
 func TestLeftoverThatIsNotInTheWayStaysAndIsNamed(t *testing.T) {
-	s := newSite(t, dogs+serving)
+	s := newSite(t, dogs+idle)
 	s.start().kill()
-	s.configure("lua_shared_dict cats 1m;" + serving)
+	s.configure("lua_shared_dict cats 1m;" + idle)
 	s.start()
 	contains(t, s.read("stderr"), "[warn]", `zone "dogs" of a killed master`)
 	equal(t, "mastered", s.stat("dogs").Mastered, false)

@@ -180,6 +180,7 @@ func TestReopenMovesMasterAndWorkersToANewLog(t *testing.T) {
 	s.run(0, "-s", "reopen")
 	s.awaitFile("all.log", "reopened")
 	s.ask("/say?after")
+	s.awaitFile("errors.log", "after")
 	m.stop(unix.SIGQUIT)
 	contains(t, s.read("all.log"), "after\n")
 	equal(t, "the rotated log has the later line", strings.Contains(s.read("all.log.1"), "after"), false)

@@ -27,7 +27,7 @@ func TestNextMasterAdoptsFromAKilledOne(t *testing.T) {
 	m := s.start()
 	s.ask("/incr")
 	workers := m.awaitWorkers(2)
-	m.kill()
+	m.killMaster()
 	contains(t, s.run(1, "-s", "reload"), "no master is running")
 
 	// A start that fails does not take the contents with it.
@@ -125,7 +125,7 @@ func TestPlantedOrDamagedFileIsLeftAlone(t *testing.T) {
 		}, "zone is damaged"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t, dogs+serving)
+			s := newSite(t, dogs+idle)
 			path := s.zonePath("dogs")
 			s.must(c.plant(s, path))
 			before, err := os.Lstat(path)
@@ -141,8 +141,9 @@ func TestPlantedOrDamagedFileIsLeftAlone(t *testing.T) {
 }
 
 func TestStopRemovesOnlyTheMastersOwnFile(t *testing.T) {
-	s := newSite(t, "lua_shared_dict dogs 1m state=dogs.jsonl;"+serving)
+	s := newSite(t, savedDogs+"worker_command $TEST worker deaf;")
 	m := s.start()
+	m.order(unix.SIGQUIT, "stopping") // from now on it puts no file back
 	s.must(os.Remove(s.zonePath("dogs")))
 	s.plant("dogs")
 	m.stop(unix.SIGTERM)

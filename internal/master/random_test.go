@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && slow
 
 package master
 
@@ -12,6 +12,7 @@ import (
 	"github.com/shdict/shdict/internal/config"
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/master/control"
+	"github.com/shdict/shdict/internal/proc"
 )
 
 // Each mishap is met again in the state that another has left.
@@ -45,7 +46,9 @@ func TestRandomMishapsLoseNoWrite(t *testing.T) {
 		},
 		func() {
 			s.configure(conf())
+			workers := proc.Children(m.pid)
 			m.signal(unix.SIGKILL)
+			s.awaitGone(workers...)
 			testenv.Eventually(t, "its locks to go", func() bool {
 				owner, err := control.ReadPidFile(s.path("master.pid"))
 				return err == nil && !owner.Locked && !s.stat("dogs").Mastered && m.wait() <= 0

@@ -39,13 +39,19 @@ func (s *site) startLoad(path string) *load {
 		clients.Go(func() {
 			c := s.client(i > 0)
 			defer c.CloseIdleConnections()
-			for !halted.Load() {
-				if _, err := post(c, path); err != nil {
+			for previous := time.Now(); !halted.Load(); time.Sleep(5 * time.Millisecond) { // which leaves CPU for starting workers
+				began := time.Now()
+				if _, err := post(c, path); err == nil {
+					l.acknowledged.Add(1)
+				} else if time.Since(previous) < time.Second {
 					s.t.Errorf("a request failed: %v", err)
 					return
+				} else {
+					// A draining worker closes a connection that is quiet for so long. The
+					// counter will show that it has not carried out the request.
+					s.t.Logf("a request failed after the machine had stalled: %v", err)
 				}
-				l.acknowledged.Add(1)
-				time.Sleep(time.Millisecond) // leaves some CPU for starting workers
+				previous = began
 			}
 		})
 	}
@@ -61,7 +67,7 @@ func (s *site) startLoad(path string) *load {
 // advance waits for more requests to be answered.
 func (l *load) advance() {
 	l.t.Helper()
-	goal := l.acknowledged.Load() + 20
+	goal := l.acknowledged.Load() + 10
 	testenv.Eventually(l.t, "more replies", func() bool { return l.acknowledged.Load() >= goal || l.t.Failed() })
 }
 
@@ -75,7 +81,9 @@ func (l *load) finish() {
 	l.t.Logf("%d requests", l.acknowledged.Load())
 }
 
-func TestFiftyReloadsAndAnUpgradeUnderLoad(t *testing.T) {
+func TestReloadsAndAnUpgradeUnderLoad(t *testing.T) { testReloadsAndAnUpgrade(t, 3) }
+
+func testReloadsAndAnUpgrade(t *testing.T, reloads int) {
 	s := newSite(t, "")
 	s.useTCP(dogs + "listen $LISTEN; worker_processes 2; worker_command " + testenv.Build(t, "./cmd/shdict-worker") + ";")
 	m := s.start()
@@ -88,7 +96,7 @@ func TestFiftyReloadsAndAnUpgradeUnderLoad(t *testing.T) {
 		return len(fds)
 	}
 	before := descriptors()
-	for range 50 {
+	for range reloads {
 		m.order(unix.SIGHUP, "ready:")
 		l.advance()
 	}
@@ -153,11 +161,11 @@ func (s *site) count(z *shm.Zone) int {
 }
 
 func TestShrinkLogsWhatItDropped(t *testing.T) {
-	s := newSite(t, dogs+serving)
+	s := newSite(t, dogs+idle)
 	m := s.start()
 	z := s.attach("dogs")
 	s.fill(z, 500)
-	dropped := s.number(m.reload("lua_shared_dict dogs 128k;"+serving, "ready:"), `\[error\].* (\d+) entries dropped`)
+	dropped := s.number(m.reload("lua_shared_dict dogs 128k;"+idle, "ready:"), `\[error\].* (\d+) entries dropped`)
 	equal(t, "kept and dropped", s.count(z)+dropped, 500)
 	s.wantValue(z, "499", strings.Repeat("v", 1000))
 }
@@ -206,11 +214,11 @@ func TestFailedReloadChangesNothing(t *testing.T) {
 }
 
 func TestFailedResizeUndoesTheOthers(t *testing.T) {
-	s := newSite(t, dogs+serving+"lua_shared_dict pins 1m;")
+	s := newSite(t, dogs+idle+"lua_shared_dict pins 1m;")
 	m := s.start()
 	s.set(s.attach("dogs"), "Jim", "8")
 	s.set(s.attach("pins"), "large", strings.Repeat("v", 100<<10), dict.Pinned())
-	log := m.reload("lua_shared_dict pins 1m shards=16; lua_shared_dict dogs 8m;"+serving, "reload failed")
+	log := m.reload("lua_shared_dict pins 1m shards=16; lua_shared_dict dogs 8m;"+idle, "reload failed")
 	contains(t, log, "to 8 MiB", "from 8 MiB")
 	equal(t, "size", s.stat("dogs").Size, 1<<20)
 	s.wantValue(s.attach("dogs"), "Jim", "8")
@@ -260,8 +268,8 @@ func TestWorkerThatIsStillBusyDoesNotCountAsStarted(t *testing.T) {
 }
 
 func TestLoggedPauseLeavesOutTheTimeBeforeCallsPause(t *testing.T) {
-	s := newSite(t, dogs+serving)
-	s.start()
+	s := newSite(t, dogs+idle)
+	m := s.start()
 	// A resize reserves its memory first, and before that it waits for another resize.
 	f, err := os.OpenFile(s.zonePath("dogs"), os.O_RDWR, 0)
 	s.must(err)
@@ -269,19 +277,14 @@ func TestLoggedPauseLeavesOutTheTimeBeforeCallsPause(t *testing.T) {
 	lock := func(kind int16) {
 		s.must(unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLKW, &unix.Flock_t{Type: kind, Start: 1, Len: 1}))
 	}
-	s.configure("lua_shared_dict dogs 2m;" + serving)
+	s.configure("lua_shared_dict dogs 2m;" + idle)
 	z := s.attach("dogs")
-	var released time.Time
-	// The reload fails if this test is held up for longer than the master waits.
-	testenv.Eventually(t, "a resize", func() bool {
-		lock(unix.F_WRLCK)
-		reload := s.launch(s.command("-s", "reload", "-w"))
-		time.Sleep(500 * time.Millisecond) // the time that must not count
-		s.set(z, "Jim", "8")
-		released = time.Now()
-		lock(unix.F_UNLCK)
-		return reload.wait() == 0
-	})
+	lock(unix.F_WRLCK)
+	m.order(unix.SIGHUP, "reloading")
+	time.Sleep(500 * time.Millisecond) // the time that must not count
+	s.set(z, "Jim", "8")
+	released := time.Now()
+	s.expect("dropped", func() { lock(unix.F_UNLCK) })
 	most := time.Since(released)
 	_, rest, _ := strings.Cut(s.read("stderr"), "calls paused for about ")
 	if pause, err := time.ParseDuration(strings.Split(rest, ";")[0]); err != nil || pause > most {

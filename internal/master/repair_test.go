@@ -119,7 +119,7 @@ func TestOrdersRightAfterALogout(t *testing.T) {
 }
 
 func TestLogoutDuringAnUpgradeThatIsRolledBack(t *testing.T) {
-	s := newSite(t, dogs+serving)
+	s := newSite(t, dogs+idle)
 	m := s.start()
 	z := s.attach("dogs")
 	next := m.upgrade()
@@ -155,7 +155,7 @@ func TestMovedZoneGetsItsNameBack(t *testing.T) {
 }
 
 func TestZoneThatAnotherProgramMadeAnewIsAdopted(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	m := s.start()
 	s.fill(s.attach("dogs"), 300)
 	s.expect("in service again, with 100 entries", func() { s.must(os.Rename(s.plant("new"), s.zonePath("dogs"))) })

@@ -3,6 +3,7 @@
 package master
 
 import (
+	"cmp"
 	"encoding/json"
 	"flag"
 	"fmt"
@@ -20,8 +21,8 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/master/plan"
-	"github.com/shdict/shdict/internal/master/statefile"
 	"github.com/shdict/shdict/internal/master/supervisor"
+	"github.com/shdict/shdict/internal/master/wait"
 	"github.com/shdict/shdict/shm"
 	"github.com/shdict/shdict/shm/worker"
 )
@@ -29,7 +30,14 @@ import (
 // testBinary is a copy of this binary that any user may run.
 var testBinary string
 
-const progressVariable = "TEST_PROGRESS_INTERVAL"
+// waits are the master's time limits in tests. A site's environment can set others.
+var waits = map[string]struct {
+	limit   *time.Duration
+	inTests time.Duration
+}{
+	"TEST_LOCK": {&wait.Lock, time.Minute}, "TEST_READY": {&wait.Ready, time.Minute}, "TEST_ORPHANS": {&wait.Orphans, time.Minute},
+	"TEST_SOCKET": {&wait.Socket, time.Minute}, "TEST_QUIT": {&wait.Quit, 0}, "TEST_PROGRESS": {&wait.Progress, time.Minute},
+}
 
 // These are the times that docs/master.md gives.
 const silentGrace, steadyAfter = time.Second, 2 * time.Second
@@ -39,8 +47,9 @@ const silentGrace, steadyAfter = time.Second, 2 * time.Second
 func TestMain(m *testing.M) {
 	switch {
 	case os.Args[0] == supervisor.Launcher || filepath.Base(os.Args[0]) == "shdict-master":
-		if d, err := time.ParseDuration(os.Getenv(progressVariable)); err == nil {
-			statefile.ProgressInterval = d
+		for name, w := range waits {
+			d, _ := time.ParseDuration(os.Getenv(name)) // 0 if it is not set
+			*w.limit = cmp.Or(d, w.inTests)
 		}
 		os.Exit(Main("test"))
 	case len(os.Args) > 2 && os.Args[1] == "worker":
@@ -116,7 +125,7 @@ func runWorker(mode string) {
 			if key == "gate" && w.Context().Err() != nil {
 				os.Exit(0)
 			}
-			time.Sleep(2 * time.Millisecond)
+			time.Sleep(pollInterval)
 		}
 	}
 	count := func(key string) float64 {

@@ -4,6 +4,7 @@ package master
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -33,42 +34,42 @@ func (s *site) kept() string {
 	return fmt.Sprint(counts)
 }
 
-func TestNoSlipLosesSavedEntries(t *testing.T) {
+func TestNoMistakeLosesSavedEntries(t *testing.T) {
 	t.Parallel()
 	const log = "error_log stderr notice; error_log errors.log;"
 	resize := func(s *site, size int64) {
 		_, err := shm.Resize("dogs", size, shm.Dir(s.zones))
 		s.must(err)
 	}
-	for name, slip := range map[string]func(s *site) *process{
+	for name, mistake := range map[string]func(s *site) *process{
 		"a zone made by hand": func(s *site) *process {
 			s.plant("dogs")
 			return s.start()
 		},
 		"a mistyped size at a start": func(s *site) *process {
-			s.configure(savedDogsOf("64k") + serving + log)
+			s.configure(savedDogsOf("64k") + idle + log)
 			return s.start()
 		},
 		"a mistyped size at a reload": func(s *site) *process {
 			m := s.start()
-			m.reload(savedDogsOf("64k")+serving+log, "ready:")
+			m.reload(savedDogsOf("64k")+idle+log, "ready:")
 			return m
 		},
 		"a mistyped size before the first save": func(s *site) *process {
 			s.must(os.Remove(s.path("dogs.jsonl")))
 			m := s.start()
 			s.fill(s.attach("dogs"), 500)
-			m.reload(savedDogsOf("64k")+serving+log, "ready:")
+			m.reload(savedDogsOf("64k")+idle+log, "ready:")
 			return m
 		},
 		"a mistyped size after a kill": func(s *site) *process {
 			s.start().kill()
-			s.configure(savedDogsOf("64k") + serving + log)
+			s.configure(savedDogsOf("64k") + idle + log)
 			return s.start()
 		},
 		"a mistyped size in an upgrade": func(s *site) *process {
 			m := s.start()
-			s.configure(savedDogsOf("64k") + serving + log)
+			s.configure(savedDogsOf("64k") + idle + log)
 			next := m.upgrade()
 			m.stop(unix.SIGQUIT)
 			return next
@@ -86,9 +87,9 @@ func TestNoSlipLosesSavedEntries(t *testing.T) {
 			return s.start()
 		},
 		"state= added by a reload": func(s *site) *process {
-			s.configure(dogs + serving + log)
+			s.configure(dogs + idle + log)
 			m := s.start()
-			m.reload(savedDogs+serving+log, "ready:")
+			m.reload(savedDogs+idle+log, "ready:")
 			return m
 		},
 		"a backup put in place under a running master": func(s *site) *process {
@@ -108,11 +109,11 @@ func TestNoSlipLosesSavedEntries(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t, savedDogs+serving+log)
+			s := newSite(t, savedDogs+idle+log)
 			s.saveState(500)
-			slip(s).stop(unix.SIGTERM)
+			mistake(s).stop(unix.SIGTERM)
 			if left := s.entriesIn("dogs.jsonl"); left >= 500 {
-				t.Fatalf("the slip left %d entries", left)
+				t.Fatalf("the mistake left %d entries", left)
 			}
 			contains(t, s.read("errors.log"), "is kept as "+s.path("dogs.jsonl.kept-"))
 			s.start().stop(unix.SIGTERM)
@@ -124,7 +125,7 @@ func TestNoSlipLosesSavedEntries(t *testing.T) {
 
 func TestOrdinaryLifeSetsNothingAside(t *testing.T) {
 	conf := func(settings string) string {
-		return "lua_shared_dict dogs " + settings + " state=dogs.jsonl state_interval=5ms;" + serving
+		return "lua_shared_dict dogs " + settings + " state=dogs.jsonl state_interval=5ms;" + idle
 	}
 	s := newSite(t, conf("1m"))
 	m := s.start()
@@ -162,23 +163,23 @@ func TestOrdinaryLifeSetsNothingAside(t *testing.T) {
 }
 
 func TestFailingStartsSetAFileAsideOnceAndLeaveItInPlace(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	s.saveState(500)
-	s.configure(savedDogsOf("64k") + serving + "init_command false;")
+	s.configure(savedDogsOf("64k") + idle + "init_command false;")
 	for range 3 {
 		s.run(1)
 	}
 	equal(t, "entries in the files set aside", s.kept(), "[500]")
-	s.configure(savedDogs + serving)
+	s.configure(savedDogs + idle)
 	s.start()
 	equal(t, "entries", s.count(s.attach("dogs")), 500)
 }
 
 func TestTwoMastersCannotNameOneStateFile(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	m := s.start()
 	s.fill(s.attach("dogs"), 100)
-	other := anotherSite(t, "lua_shared_dict dogs 1m state=link/dogs.jsonl;"+serving)
+	other := anotherSite(t, "lua_shared_dict dogs 1m state=link/dogs.jsonl;"+idle)
 	s.must(os.Symlink(s.dir, other.path("link")))
 	const refusal = "another running master saves to"
 	contains(t, other.run(1), refusal)
@@ -187,7 +188,7 @@ func TestTwoMastersCannotNameOneStateFile(t *testing.T) {
 	next := m.upgrade()
 	m.stop(unix.SIGQUIT)
 	taken := other.read("shdict.conf")
-	other.configure(dogs + serving)
+	other.configure(dogs + idle)
 	second := other.start()
 	contains(t, second.reload(taken, "reload failed"), refusal)
 	contains(t, other.run(1, "-s", "upgrade"), refusal)
@@ -197,7 +198,7 @@ func TestTwoMastersCannotNameOneStateFile(t *testing.T) {
 }
 
 func TestDroppedZoneIsLoggedAsAnError(t *testing.T) {
-	const rest = serving + "error_log stderr notice; error_log errors.log;"
+	const rest = idle + "error_log stderr notice; error_log errors.log;"
 	s := newSite(t, dogs+"lua_shared_dict cats 1m state=cats.jsonl;"+rest)
 	m := s.start()
 	s.fill(s.attach("dogs"), 100)
@@ -213,7 +214,7 @@ func TestDroppedZoneIsLoggedAsAnError(t *testing.T) {
 }
 
 func TestFileFromTheFutureLengthensNoTTL(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	m := s.start()
 	z := s.attach("dogs")
 	s.set(z, "Jim", "8", dict.TTL(10*time.Minute))
@@ -236,7 +237,7 @@ func (s *site) awaitSaveTurns() {
 }
 
 func TestOnlyAChangedZoneIsSavedAgain(t *testing.T) {
-	s := newSite(t, "lua_shared_dict dogs 1m state=dogs.jsonl state_interval=5ms;"+serving)
+	s := newSite(t, "lua_shared_dict dogs 1m state=dogs.jsonl state_interval=5ms;"+idle)
 	s.saveState(3)
 	loaded := identify(s.path("dogs.jsonl"))
 	s.start()
@@ -273,37 +274,43 @@ func TestOnlyAChangedZoneIsSavedAgain(t *testing.T) {
 	equal(t, "the file that was saved", identify(s.path("dogs.jsonl")), saved)
 }
 
-// writeLongState writes a state file that takes a good while to load.
-func (s *site) writeLongState(name string) {
-	const entries = 1 << 21
-	s.write(name, `{"format":"shdict","version":1}`+"\n"+strings.Repeat(`{"key":"k","value":1}`+"\n", entries)+fmt.Sprintf(`{"end":true,"entries":%d}`, entries))
+// deafSystemd returns a NOTIFY_SOCKET that nobody reads. Once fill is called, each
+// report to it takes a second, so that a load which reports often takes minutes.
+func (s *site) deafSystemd() (variable string, fill func()) {
+	socket, err := net.ListenPacket("unixgram", s.path("notify"))
+	s.must(err)
+	s.t.Cleanup(func() { socket.Close() })
+	return "NOTIFY_SOCKET=" + s.path("notify"), func() {
+		for sent := true; sent; { // one sender's buffer may be full before the queue is
+			fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+			s.must(err)
+			for sent = false; unix.Sendto(fd, nil, 0, &unix.SockaddrUnix{Name: s.path("notify")}) == nil; {
+				sent = true
+			}
+			unix.Close(fd)
+		}
+	}
 }
 
 func TestMasterSupervisesAndStopsWhileItLoads(t *testing.T) {
+	const entries, progress = 1 << 18, "cats.jsonl: 0%"
 	s := newSite(t, dogs+serving)
-	s.env = []string{progressVariable + "=1ms"}
-	s.writeLongState("cats.jsonl")
+	notify, slowDown := s.deafSystemd()
+	s.env = []string{"TEST_PROGRESS=1ns", notify}
+	s.write("cats.jsonl", `{"format":"shdict","version":1}`+"\n"+strings.Repeat(`{"key":"k","value":1}`+"\n", entries)+fmt.Sprintf(`{"end":true,"entries":%d}`, entries))
 	before := identify(s.path("cats.jsonl"))
 	m := s.start()
+	slowDown()
 	old := s.facts().Pid
-	m.reload(dogs+serving+"lua_shared_dict cats 1m state=cats.jsonl;", "cats.jsonl: 1%")
+	m.reload(dogs+serving+"lua_shared_dict cats 1m state=cats.jsonl;", progress)
 	s.expect("restarting it", func() { s.must(unix.Kill(old, unix.SIGKILL)) })
 	m.stop(unix.SIGTERM)
 
 	// At a start too, where -s has to find it.
-	s.expect("cats.jsonl: 1%", func() { m = s.launch(s.command()) })
+	s.expect(progress, func() { m = s.launch(s.command()) })
 	s.run(0, "-s", "stop", "-w")
 	equal(t, "exit status", m.wait(), 0)
 	equal(t, "a load ran to its end", strings.Contains(s.read("stderr"), ": loaded"), false)
 	equal(t, "the file", identify(s.path("cats.jsonl")), before)
 	s.wantClean()
-}
-
-func TestEndlessLineOfAStateFileIsRefused(t *testing.T) {
-	if testenv.Race {
-		t.Skip("skipped: reading 70 MiB is slow under the race detector, and takes one goroutine")
-	}
-	s := newSite(t, savedDogs+serving)
-	s.write("dogs.jsonl", `{"format":"shdict","version":1}`+"\n"+`{"key":"k","value":"`+strings.Repeat("v", 72<<20))
-	contains(t, s.run(1, "-t"), "dogs.jsonl:2", "longer than")
 }

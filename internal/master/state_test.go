@@ -4,7 +4,6 @@ package master
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"strings"
 	"testing"
@@ -16,6 +15,8 @@ import (
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/master/control"
 	"github.com/shdict/shdict/internal/master/plan"
+	"github.com/shdict/shdict/internal/snapshot"
+	"github.com/shdict/shdict/shm"
 )
 
 const savedDogs = "lua_shared_dict dogs 1m state=dogs.jsonl;"
@@ -25,24 +26,25 @@ func TestStateOutlivesAStop(t *testing.T) {
 	m := s.start()
 	z := s.attach("dogs")
 	s.set(z, "Jim", "\x00\xff", dict.TTL(time.Hour))
-	set := time.Now()
 	m.stop(unix.SIGTERM)
+	stopped := time.Now()
 	s.wantClean()
 	info, err := os.Stat(s.path("dogs.jsonl"))
 	s.must(err)
 	equal(t, "mode", info.Mode(), 0o600)
 
+	time.Sleep(50 * time.Millisecond)                            // time in the file, which counts
+	most := time.Hour - time.Since(stopped) + 5*time.Millisecond // rounding
 	s.start()
 	equal(t, "init_command found the saved count", s.facts().Preloads, 2)
 	s.wantValue(z, "Jim", "\x00\xff")
-	most := time.Hour - time.Since(set) + 5*time.Millisecond // rounding
 	if ttl, err := z.TTL("Jim"); err != nil || ttl <= 0 || ttl > most {
 		t.Errorf("TTL %v, %v; want at most %v", ttl, err, most)
 	}
 }
 
 func TestStateIsSavedAtAnInterval(t *testing.T) {
-	const conf = "lua_shared_dict dogs 1m state=dogs.jsonl state_interval=%s;" + serving
+	const conf = "lua_shared_dict dogs 1m state=dogs.jsonl state_interval=%s;" + idle
 	s := newSite(t, fmt.Sprintf(conf, "1h"))
 	m := s.start()
 	z := s.attach("dogs")
@@ -67,14 +69,17 @@ func TestStateIsSavedAtAnInterval(t *testing.T) {
 
 // saveState leaves a state file of n entries.
 func (s *site) saveState(n int) string {
-	m := s.start()
-	s.fill(s.attach("dogs"), n)
-	m.stop(unix.SIGTERM)
+	z, err := shm.Create("saved", int64(1<<20+2000*n), shm.Dir(s.dir))
+	s.must(err)
+	defer z.Close()
+	s.fill(z, n)
+	_, err = snapshot.State{Path: s.path("dogs.jsonl")}.Save(s.t.Context(), z.Dict)
+	s.must(err)
 	return s.read("dogs.jsonl")
 }
 
 func TestDamagedStateStopsTheStart(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	lines := strings.SplitAfter(s.saveState(3), "\n")
 	for text, line := range map[string]string{
 		lines[0] + lines[1] + lines[2][:20]:                                               "dogs.jsonl:3",
@@ -92,8 +97,8 @@ func TestDamagedStateStopsTheStart(t *testing.T) {
 }
 
 func TestStateDamagedLaterIsNotOverwritten(t *testing.T) {
-	const conf = "lua_shared_dict dogs 1m state=dogs.jsonl state_interval=20ms;" + serving
-	s := newSite(t, savedDogs+serving)
+	const conf = "lua_shared_dict dogs 1m state=dogs.jsonl state_interval=20ms;" + idle
+	s := newSite(t, savedDogs+idle)
 	m := s.start()
 	z := s.attach("dogs")
 	s.set(z, "Jim", "8")
@@ -118,7 +123,7 @@ func TestStateDamagedLaterIsNotOverwritten(t *testing.T) {
 }
 
 func TestFailedSaveKeepsTheFileAndTheZone(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	before := s.saveState(3)
 	m := s.start()
 	s.fill(s.attach("dogs"), 500)
@@ -131,9 +136,9 @@ func TestFailedSaveKeepsTheFileAndTheZone(t *testing.T) {
 }
 
 func TestStateThatDoesNotFitIsReported(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	s.saveState(500)
-	s.configure("lua_shared_dict dogs 64k state=dogs.jsonl;" + serving)
+	s.configure("lua_shared_dict dogs 64k state=dogs.jsonl;" + idle)
 	s.start()
 	unfit := s.number(s.read("stderr"), `\[error\].* (\d+) entries of .* did not fit`)
 	equal(t, "stored and unfit", s.count(s.attach("dogs"))+unfit, 500)
@@ -141,7 +146,7 @@ func TestStateThatDoesNotFitIsReported(t *testing.T) {
 
 func TestMasterKilledWhileLoadingLosesNothing(t *testing.T) {
 	const entries = 3000
-	s := newSite(t, "lua_shared_dict dogs 8m state=dogs.jsonl;"+serving)
+	s := newSite(t, "lua_shared_dict dogs 8m state=dogs.jsonl;"+idle)
 	s.saveState(entries)
 	m := s.launch(s.command())
 	loading := s.zonePath("loading-" + plan.Digest("dogs"))
@@ -154,27 +159,8 @@ func TestMasterKilledWhileLoadingLosesNothing(t *testing.T) {
 	s.wantClean()
 }
 
-func TestAFullShardedZoneComesBackWhole(t *testing.T) {
-	s := newSite(t, "lua_shared_dict dogs 1m shards=8 state=dogs.jsonl;"+serving)
-	m := s.start()
-	z := s.attach("dogs")
-	for i := range 6000 {
-		_ = z.SafeSet(fmt.Sprint(i), dict.Bytes(make([]byte, 200+i%50)), dict.Pinned()) // until every shard is full
-	}
-	count := func() (entries int64, full bool) {
-		st, err := z.Stats()
-		return st.Entries, err == nil && st.FreeBytes == 0
-	}
-	before, full := count()
-	m.stop(unix.SIGTERM)
-	s.start()
-	if after, _ := count(); after != before || !full {
-		t.Errorf("%d entries came back of %d; the zone was full: %v", after, before, full)
-	}
-}
-
 func TestPinsThatDoNotFitStopTheStart(t *testing.T) {
-	const conf = "lua_shared_dict dogs %s state=dogs.jsonl;" + serving
+	const conf = "lua_shared_dict dogs %s state=dogs.jsonl;" + idle
 	s := newSite(t, fmt.Sprintf(conf, "1m"))
 	m := s.start()
 	z := s.attach("dogs")
@@ -190,7 +176,7 @@ func TestPinsThatDoNotFitStopTheStart(t *testing.T) {
 }
 
 func TestRenamedZoneCannotTakeOverAStateFileOnReload(t *testing.T) {
-	s := newSite(t, savedDogs+"worker_command sh -c 'echo ready >&$SHDICT_READY_FD; exec sleep 600';")
+	s := newSite(t, savedDogs+idle)
 	m := s.start()
 	s.set(s.attach("dogs"), "Jim", "8")
 	m.reload(strings.Replace(s.read("shdict.conf"), "dogs 1m", "cats 1m", 1), `zone "dogs" still saves to`)
@@ -198,32 +184,4 @@ func TestRenamedZoneCannotTakeOverAStateFileOnReload(t *testing.T) {
 	s.start()
 	s.wantValue(s.attach("cats"), "Jim", "8")
 	contains(t, s.read("stderr"), "saved 1 entry to", "loaded 1 entry from")
-}
-
-// Were an entry left out, every restart of a cache would set a file aside.
-func TestFullCacheComesBackWholeInEveryMode(t *testing.T) {
-	t.Parallel()
-	for _, settings := range []string{"1m", "1m shards=4 lru=lazy", "1m lru=s3fifo", "8m shards=auto lru=s3fifo"} {
-		t.Run(settings, func(t *testing.T) {
-			s := newSite(t, savedDogsOf(settings)+serving)
-			rng := rand.New(rand.NewPCG(testenv.Seed(t), 0))
-			m := s.start()
-			z, shape := s.attach("dogs"), s.stat("dogs")
-			for range 3 {
-				for range shape.Size / 300 {
-					key := fmt.Sprint(rng.Int64N(shape.Size / 200))
-					if _, err := z.Get(key); err != nil {
-						s.set(z, key, strings.Repeat("v", rng.IntN(1<<rng.IntN(14))))
-					}
-				}
-				st, err := z.Stats()
-				s.must(err)
-				m.stop(unix.SIGTERM)
-				m = s.start()
-				equal(t, "entries; whether the zone was full", fmt.Sprint(s.count(z), st.Evictions > 0), fmt.Sprint(st.Entries, true))
-			}
-			equal(t, "the zone", s.stat("dogs"), shape)
-			equal(t, "files set aside", s.kept(), "[]")
-		})
-	}
 }

@@ -128,7 +128,7 @@ func TestStopBeforeReadySavesAnAdoptedZone(t *testing.T) {
 }
 
 func TestStartThatChangesNothingLeavesTheFile(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	s.saveState(3)
 	before := identify(s.path("dogs.jsonl"))
 	s.configure(savedDogs + "worker_command false;")
@@ -138,9 +138,9 @@ func TestStartThatChangesNothingLeavesTheFile(t *testing.T) {
 }
 
 func TestFailedInitCommandReplacesNoFileAndLosesNoWrite(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	before := s.saveState(3)
-	s.configure(savedDogs + serving + `init_command sh -c "$TEST preload; false";`)
+	s.configure(savedDogs + idle + `init_command sh -c "$TEST preload; false";`)
 	contains(t, s.run(1), "dogs.jsonl.failed-init")
 	equal(t, "the file", s.read("dogs.jsonl"), before)
 	equal(t, "entries beside it", s.entriesIn("dogs.jsonl.failed-init"), 4)
@@ -148,7 +148,7 @@ func TestFailedInitCommandReplacesNoFileAndLosesNoWrite(t *testing.T) {
 }
 
 func TestZoneThatNeverServedStaysIfItsSaveFails(t *testing.T) {
-	s := newSite(t, "lua_shared_dict dogs 1m state=disk/dogs.jsonl;"+serving+initEndingIn("true"))
+	s := newSite(t, "lua_shared_dict dogs 1m state=disk/dogs.jsonl;"+idle+initEndingIn("true"))
 	s.fillDisk()
 	var m *process
 	s.expect("waiting", func() { m = s.launch(s.command()) })
@@ -159,7 +159,7 @@ func TestZoneThatNeverServedStaysIfItsSaveFails(t *testing.T) {
 }
 
 func TestWritesDuringTheLastSaveAreSaved(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	saving := func() bool { drafts, _ := filepath.Glob(s.path(".dogs.jsonl.saving-*")); return drafts != nil }
 	var acknowledged float64
 	// On a busy machine, a whole save can pass between two of this test's writes.
@@ -228,7 +228,7 @@ func TestNewMasterSavesWhileTheOldOneDrains(t *testing.T) {
 }
 
 func TestRollbackDoesNotWaitForASave(t *testing.T) {
-	s := newSite(t, savedDogs+serving)
+	s := newSite(t, savedDogs+idle)
 	m := s.start()
 	next := m.upgrade()
 	m.signal(unix.SIGWINCH)

@@ -183,6 +183,7 @@ func TestUpgradeSignalsNeedNoPauseBetweenThem(t *testing.T) {
 	for name, reloading := range map[string]bool{"idle": false, "during a reload": true} {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t, dogs+serving)
+			s.env = []string{"TEST_QUIT=1s"}
 			m := s.start()
 			s.ask("/incr")
 			if reloading {

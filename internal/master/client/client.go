@@ -22,9 +22,6 @@ import (
 	"github.com/shdict/shdict/internal/proc"
 )
 
-// socketWait covers the time that a master takes to put back a deleted socket.
-const socketWait = 2 * time.Second
-
 var errNoSocket = errors.New("has no control socket: it is of an older release, or was started with another -c")
 
 // Send gives an order, which is a key of control.Signals. With waits, it returns the outcome.
@@ -51,7 +48,7 @@ func Send(source plan.Source, order string, waits bool, warn func(error)) error 
 	}
 
 	stops := sig == unix.SIGTERM || sig == unix.SIGQUIT
-	switch err = m.ask(order); {
+	switch err = m.ask(order, wait.Socket); {
 	case !errors.Is(err, errNoSocket):
 	case sig == unix.SIGUSR2:
 		err = m.upgradeBySignals()
@@ -111,8 +108,8 @@ func peerOf(conn *net.UnixConn) (pid int) {
 }
 
 // ask returns the outcome of an order.
-func (m master) ask(order string) error {
-	conn, err := m.send(order, socketWait)
+func (m master) ask(order string, patience time.Duration) error {
+	conn, err := m.send(order, patience)
 	if err != nil {
 		return err
 	}
@@ -140,13 +137,13 @@ func (m master) upgradeBySignals() error {
 		return err
 	}
 	// It renames its pid file, and renames it back if the new master fails.
-	wait.Until(control.UpgradeLimit, func() bool {
+	wait.Until(wait.Upgrade, func() bool {
 		owner, _ = control.ReadPidFile(pidFile) // there is none for a while
 		back := owner.Master == m.pid && unix.Lstat(pidFile, &now) == nil && now.Ctim != before.Ctim
 		return owner.Locked && owner.Master != m.pid || back || !proc.Running(m.pid)
 	})
 	if err = errors.New("see the master's log"); owner.Locked && owner.Master != m.pid {
-		err = master{owner.Master, m.plan}.ask(control.Started)
+		err = master{owner.Master, m.plan}.ask(control.Started, wait.Ready)
 	}
 	if err != nil {
 		return fmt.Errorf("upgrade failed, and the old master (pid %d) was not stopped: %w", m.pid, err)

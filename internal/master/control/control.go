@@ -39,9 +39,6 @@ var Signals = map[string]syscall.Signal{
 	"stop": unix.SIGTERM, "quit": unix.SIGQUIT, "reload": unix.SIGHUP, "reopen": unix.SIGUSR1, "upgrade": unix.SIGUSR2,
 }
 
-// UpgradeLimit is how long the new master of "-s upgrade" may take to start.
-const UpgradeLimit = 5 * time.Minute
-
 // ErrPidOne is why a container's master refuses an upgrade.
 var ErrPidOne = errors.New("the master is pid 1, whose exit would end the new one too (replace the container instead)")
 

@@ -17,6 +17,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/master/errlog"
+	"github.com/shdict/shdict/internal/master/wait"
 	"github.com/shdict/shdict/internal/snapshot"
 	"github.com/shdict/shdict/internal/units"
 	"github.com/shdict/shdict/internal/zonefile"
@@ -95,14 +96,11 @@ func (s *File) remember(file fileID, at moment) {
 	s.lock.write(s.origin)
 }
 
-// ProgressInterval is a variable so that a test need not load for seconds.
-var ProgressInterval = 2 * time.Second
-
 // reading returns the file for a read that logs its progress.
 func (s *File) reading(verb string) snapshot.State {
 	last := time.Now()
 	return snapshot.State{Path: s.path, Evicts: true, Progress: func(percent int) {
-		if time.Since(last) >= ProgressInterval {
+		if time.Since(last) >= wait.Progress {
 			last = time.Now()
 			text := fmt.Sprintf("zone %q: %s %s: %d%%", s.zone.Name, verb, s.path, percent)
 			s.zone.Log.Printf(errlog.Notice, "%s", text)

@@ -18,6 +18,7 @@ import (
 
 	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/internal/master/errlog"
+	"github.com/shdict/shdict/internal/master/wait"
 	"github.com/shdict/shdict/internal/proc"
 )
 
@@ -31,8 +32,6 @@ const (
 	silentGrace = time.Second
 	restSamples = 3
 	restPoll    = 30 * time.Millisecond
-	// longestGrace is for one that never rests, or has promised to report.
-	longestGrace = 10 * time.Second
 )
 
 // child is a worker or init_command. It leads a process group.
@@ -132,7 +131,7 @@ func (m *master) presumeStarted(c *child, rested int) {
 	if rested++; c.promised || slices.ContainsFunc(proc.Threads(c.pid), func(t proc.Stat) bool { return t.State == 'R' || t.State == 'D' }) {
 		rested = 0
 	}
-	if rested < restSamples && time.Since(c.born) < longestGrace {
+	if rested < restSamples && time.Since(c.born) < wait.Ready {
 		m.after(restPoll, func() { m.presumeStarted(c, rested) })
 		return
 	}

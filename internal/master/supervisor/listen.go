@@ -11,7 +11,6 @@ import (
 	"os"
 	"slices"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -21,9 +20,6 @@ import (
 	"github.com/shdict/shdict/internal/master/wait"
 	"github.com/shdict/shdict/internal/segment"
 )
-
-// orphanWait is how long the workers of a killed master may keep its sockets.
-const orphanWait = 2500 * time.Millisecond
 
 // listener is a bare descriptor. An os.File would switch O_NONBLOCK, which all
 // the workers share, when it is handed to a child.
@@ -47,7 +43,7 @@ func (m *master) openListeners(p *plan.Plan, orphans bool) (err error) {
 		if _, ok := m.listeners[want]; ok {
 			continue
 		}
-		wait.Until(orphanWait, func() bool {
+		wait.Until(wait.Orphans, func() bool {
 			err = m.listen(p, want)
 			return !orphans || !errors.Is(err, unix.EADDRINUSE)
 		})

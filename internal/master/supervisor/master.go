@@ -40,6 +40,7 @@ import (
 	"github.com/shdict/shdict/internal/master/control"
 	"github.com/shdict/shdict/internal/master/errlog"
 	"github.com/shdict/shdict/internal/master/plan"
+	"github.com/shdict/shdict/internal/master/wait"
 	"github.com/shdict/shdict/internal/master/zones"
 	"github.com/shdict/shdict/internal/proc"
 )
@@ -141,7 +142,7 @@ func (m *master) loop(p *plan.Plan) {
 				obey(sig)
 				break
 			}
-			m.after(quitDelay, func() {
+			m.after(wait.Quit, func() {
 				for len(orders) > 0 {
 					obey(<-orders)
 				}

@@ -15,11 +15,6 @@ import (
 	"github.com/shdict/shdict/internal/master/errlog"
 )
 
-// quitDelay lets a USR2 that was sent just before a QUIT catch up. Signals that
-// are pending together arrive lowest first, which would turn an upgrade into a stop.
-// On a busy host, the thread that took the USR2 may also wait for a core.
-const quitDelay = 200 * time.Millisecond
-
 // order is a signal, or its word on the control socket.
 type order struct {
 	signal  syscall.Signal

@@ -15,6 +15,7 @@ import (
 	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/internal/master/control"
 	"github.com/shdict/shdict/internal/master/errlog"
+	"github.com/shdict/shdict/internal/master/wait"
 )
 
 // quitWindow is how long after a failed upgrade a QUIT counts as its last step.
@@ -100,7 +101,7 @@ func (m *master) startSuccessor(waiting control.Callers) error {
 		}
 	}()
 	if s.automatic {
-		m.after(control.UpgradeLimit, func() { m.callOff(s, fmt.Sprint("did not start within ", control.UpgradeLimit)) })
+		m.after(wait.Upgrade, func() { m.callOff(s, fmt.Sprint("did not start within ", wait.Upgrade)) })
 	}
 	return nil
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/shdict/shdict/internal/jobctl"
 	"github.com/shdict/shdict/internal/master/errlog"
 	"github.com/shdict/shdict/internal/master/plan"
+	"github.com/shdict/shdict/internal/master/wait"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/shard"
 	"github.com/shdict/shdict/internal/units"
@@ -149,7 +150,7 @@ func (r resize) move() (dropped int, err error) {
 	var m migration
 	layout, err := r.to.layout()
 	if err == nil {
-		err = segment.Resize(segment.Place{Path: z.Path, Owner: z.File.Access().UID, Timeout: lockTimeout}, layout, &m)
+		err = segment.Resize(segment.Place{Path: z.Path, Owner: z.File.Access().UID, Timeout: wait.Lock}, layout, &m)
 	}
 	if err != nil {
 		return 0, fmt.Errorf("resize zone %.80q: %w", z.Name, err)

@@ -14,11 +14,14 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/config"
+	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/handoff"
 	"github.com/shdict/shdict/internal/master/errlog"
 	"github.com/shdict/shdict/internal/master/plan"
 	"github.com/shdict/shdict/internal/master/statefile"
+	"github.com/shdict/shdict/internal/master/wait"
+	"github.com/shdict/shdict/internal/proc"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/shard"
 	"github.com/shdict/shdict/internal/zonefile"
@@ -26,8 +29,6 @@ import (
 )
 
 const (
-	// lockTimeout is how long the master waits for a process that holds a zone's lock.
-	lockTimeout   = 2 * time.Second
 	probeInterval = time.Second
 	loadingPrefix = "loading-"
 )
@@ -91,7 +92,7 @@ func (z *zone) logf(at errlog.Level, format string, args ...any) {
 // present reports whether the zone's name still leads to the claimed file.
 func (z *zone) present() bool { return z.File.IsAt(z.Path) }
 
-func (z *zone) options() []shm.Option { return z.File.Options(shm.Timeout(lockTimeout)) }
+func (z *zone) options() []shm.Option { return z.File.Options(shm.Timeout(wait.Lock)) }
 
 // attach gives the zone a handle by one of its two names.
 func (z *zone) attach(name string) (err error) {
@@ -156,7 +157,7 @@ func (z *zone) create(ctx context.Context, s shape, from *statefile.File) error 
 	if err != nil {
 		return err
 	}
-	created, err := segment.Create(segment.Place{Path: path, Owner: -1, Timeout: lockTimeout}, 0o600, layout, func(v *segment.View) error {
+	created, err := segment.Create(segment.Place{Path: path, Owner: -1, Timeout: wait.Lock}, 0o600, layout, func(v *segment.View) error {
 		if seed, ok := from.Seed(); ok {
 			v.Header.SetSeed(seed)
 		}
@@ -279,6 +280,7 @@ func (z *zone) startMonitor(firstSave time.Duration) {
 func (z *zone) probe(holder *dict.BusyError) *dict.BusyError {
 	err := (*handle.Handle)(z.Handle.Dict).EachShard(nil, (*shard.Shard).Probe)
 	switch busy, ok := errors.AsType[*dict.BusyError](err); {
+	case ok && errs.IsResizing(err) && !proc.Read(busy.PID).Stopped(): // a resize of a large zone takes seconds
 	case ok && (holder == nil || holder.PID != busy.PID):
 		z.logf(errlog.Alert, ": %v; calls wait until that process is continued or killed", busy)
 		return busy

@@ -62,6 +62,6 @@ spec:
     # It has room for the zone twice, which a resize needs.
     - name: zones
       emptyDir: {medium: Memory, sizeLimit: 160Mi}
-    # This outlasts a container. To outlast the pod, use a persistent volume.
+    # This stays when a container restarts. To keep it after the pod, use a persistent volume.
     - name: state
       emptyDir: {}

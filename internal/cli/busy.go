@@ -13,8 +13,8 @@ import (
 	"github.com/shdict/shdict/shm"
 )
 
-// patience is how long a zone may be held before the command names the holder.
-const patience = time.Second
+// busyAfter is how long the command waits for a lock before it names the holder.
+const busyAfter = time.Second
 
 // holderJSON is what stats and top say of a busy zone.
 type holderJSON struct {
@@ -51,9 +51,9 @@ func (a *app) announceWait(name string) (done func()) {
 		return func() {}
 	}
 	finished := make(chan struct{})
-	timer := time.AfterFunc(patience, func() {
+	timer := time.AfterFunc(busyAfter, func() {
 		defer close(finished)
-		z, err := shm.Attach(name, append(opts, shm.Timeout(patience))...)
+		z, err := shm.Attach(name, append(opts, shm.Timeout(busyAfter))...)
 		if err == nil {
 			defer z.Close()
 			err = (*handle.Handle)(z.Dict).EachShard(nil, (*shard.Shard).Probe)

@@ -90,10 +90,10 @@ func (a *app) du() *cobra.Command {
 func newDuJSON(name string, capacity int64, r du.Report) duJSON {
 	out := duJSON{name, capacity, r.Total, []prefixJSON{}, r.Other, r.Threshold, []largeKeyJSON{}}
 	for _, row := range r.Rows {
-		out.Prefixes = append(out.Prefixes, prefixJSON{exact(dict.String(row.Prefix)), row.Sum})
+		out.Prefixes = append(out.Prefixes, prefixJSON{jsonValue(dict.String(row.Prefix)), row.Sum})
 	}
 	for _, k := range r.Keys {
-		out.Largest = append(out.Largest, largeKeyJSON{exact(dict.String(k.Key)), kindNames[k.Kind].String(), k.Bytes, k.Length, k.Pinned, k.Expired})
+		out.Largest = append(out.Largest, largeKeyJSON{jsonValue(dict.String(k.Key)), kindNames[k.Kind].String(), k.Bytes, k.Length, k.Pinned, k.Expired})
 	}
 	return out
 }

@@ -81,7 +81,7 @@ func (a *app) hot() *cobra.Command {
 			a.printHot(report)
 			return nil
 		})
-	cmd.PreRun = func(*cobra.Command, []string) { a.timeout = cmp.Or(a.timeout, patience.String()) }
+	cmd.PreRun = func(*cobra.Command, []string) { a.timeout = cmp.Or(a.timeout, busyAfter.String()) }
 	cmd.Long = cmd.Short + ".\nReads and writes both count, also on keys that are missing. Sampling starts\n" +
 		"after one second, when every attached process has noticed the request."
 	cmd.Flags().StringVar(&lengthText, "time", "3", "`time` to sample for")
@@ -152,7 +152,7 @@ func (k *hotKey) name(said hotkeys.Name, stored []string, known bool) {
 		text, whole = stored[i], true
 	}
 	if k.text, k.Truncated, k.Missing = text, !whole, known && i < 0; text != "" {
-		k.Key = exact(dict.String(text))
+		k.Key = jsonValue(dict.String(text))
 	}
 }
 

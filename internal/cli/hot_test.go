@@ -49,6 +49,7 @@ func TestEveryKindOfCallIsSampledOnce(t *testing.T) {
 				func() { _, _ = z.Set("k", one) },
 				func() { _, _, _ = z.Incr("k", 1) },
 				func() { _, _ = z.GetMany([]string{"k"}, make([]dict.Item, 1), nil) },
+				func() { _, _ = (*handle.Handle)(z.Dict).Measure("k"); _, _ = z.Get("k") }, // as the HTTP worker reads
 				func() { _, _ = z.TTL("k") },
 				func() { _, _ = z.RPush("q", one) },
 				func() { _, _ = z.BLPop(t.Context(), "q") },
@@ -58,7 +59,7 @@ func TestEveryKindOfCallIsSampledOnce(t *testing.T) {
 				counts += fmt.Sprint(drain().Calls)
 			}
 			prompt := time.Since(start) < time.Second
-			if prompt && counts != strings.Repeat("1", 12) {
+			if prompt && counts != strings.Repeat("1", 13) {
 				t.Errorf("%s: the calls counted as %s", lru, counts)
 			}
 			return prompt
@@ -101,7 +102,7 @@ func TestHotFindsTheKeysOfAnotherProcess(t *testing.T) {
 		share   float64
 		missing bool
 	}{{long, 0.5, false}, {"gone", 0.375, true}, {"count", 0.125, false}} {
-		at := slices.IndexFunc(r.Keys, func(k hotKey) bool { return string(k.Key) == string(exact(dict.String(want.key))) })
+		at := slices.IndexFunc(r.Keys, func(k hotKey) bool { return string(k.Key) == string(jsonValue(dict.String(want.key))) })
 		if at < 0 || math.Abs(r.Keys[at].Share-want.share) > 0.25 || r.Keys[at].Missing != want.missing {
 			t.Errorf("key %d is wrong in %+v", i, r)
 		}

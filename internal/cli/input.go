@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/internal/units"
 )
 
@@ -116,7 +117,7 @@ func (a *app) values(c call, w *writeFlags) ([]dict.Value, error) {
 		case trimmed == "true" || trimmed == "false":
 			values[i] = dict.Bool(trimmed == "true")
 		default:
-			return nil, fmt.Errorf("%.40q is not true or false", text)
+			return nil, fmt.Errorf("%s is not true or false", textenc.Excerpt(text))
 		}
 	}
 	return values, nil

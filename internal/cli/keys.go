@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/textenc"
 	"github.com/shdict/shdict/internal/units"
 )
 
@@ -39,7 +40,7 @@ func (a *app) get() *cobra.Command {
 				Type  string          `json:"type"`
 				Flags uint32          `json:"flags"`
 				Stale bool            `json:"stale"`
-			}{exact(item.Value), item.Kind().String(), item.Flags, item.Stale})
+			}{jsonValue(item.Value), item.Kind().String(), item.Flags, item.Stale})
 		})
 	cmd.Flags().BoolVar(&stale, "stale", false, "also print an expired value that is still there")
 	cmd.Flags().BoolVar(&remove, "delete", false, "delete the key in the same step")
@@ -111,7 +112,7 @@ func (a *app) del() *cobra.Command {
 			var failed error
 			for _, key := range c.args {
 				if err := c.Delete(key); err != nil && failed == nil {
-					failed = fmt.Errorf("key %.80q: %w", key, err)
+					failed = fmt.Errorf("key %s: %w", textenc.Excerpt(key), err)
 				}
 			}
 			return failed

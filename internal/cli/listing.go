@@ -65,7 +65,7 @@ func (a *app) keys() *cobra.Command {
 }
 
 func describe(e dict.Entry) keyJSON {
-	k := keyJSON{exact(dict.String(e.Key)), e.Value.Kind().String(), e.Len, e.Flags, seconds(e.TTL), e.Pinned}
+	k := keyJSON{jsonValue(dict.String(e.Key)), e.Value.Kind().String(), e.Len, e.Flags, seconds(e.TTL), e.Pinned}
 	if e.Value.Kind() == dict.KindString {
 		k.Length = len(e.Value.String())
 	}

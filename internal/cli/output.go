@@ -58,8 +58,8 @@ func (a *app) report(align string, rows [][]string) {
 	table(a.out, align, rows)
 }
 
-// exact gives a key or a value the JSON form that it has in a dump.
-func exact(v dict.Value) json.RawMessage { return snapshot.AppendValue(nil, v) }
+// jsonValue gives a key or a value the JSON form that it has in a dump.
+func jsonValue(v dict.Value) json.RawMessage { return snapshot.AppendValue(nil, v) }
 
 func (a *app) printJSON(v any) error {
 	enc := json.NewEncoder(a.out)

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/proc"
 )
 
 // job starts the command as a shell does, in a process group of its own.
@@ -31,14 +32,8 @@ func (sh shell) attached(cmd *exec.Cmd) {
 	sh.Helper()
 	testenv.Eventually(sh.T, "the command attaches", func() bool {
 		maps, _ := os.ReadFile(fmt.Sprintf("/proc/%d/maps", cmd.Process.Pid))
-		return strings.Contains(string(maps), sh.dir) || processState(cmd.Process.Pid) == "Z"
+		return strings.Contains(string(maps), sh.dir) || proc.Read(cmd.Process.Pid).State == 'Z'
 	})
-}
-
-func processState(pid int) string {
-	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	_, after, _ := strings.Cut(string(stat), ") ")
-	return after[:min(1, len(after))]
 }
 
 func TestAStoppedCommandFreezesNobody(t *testing.T) {
@@ -60,12 +55,12 @@ func TestAStoppedCommandFreezesNobody(t *testing.T) {
 			for stops < want {
 				time.Sleep(time.Duration(rng.IntN(2000)) * time.Microsecond) // picks the moment
 				must(t, cmd.Process.Signal(signals[stops%3]))
-				state := ""
+				var state rune
 				testenv.Eventually(t, line+" stops or ends", func() bool {
-					state = processState(cmd.Process.Pid)
-					return state == "T" || state == "Z"
+					state = proc.Read(cmd.Process.Pid).State
+					return state == 'T' || state == 'Z'
 				})
-				if state == "Z" {
+				if state == 'Z' {
 					break
 				}
 				stops++
@@ -76,7 +71,7 @@ func TestAStoppedCommandFreezesNobody(t *testing.T) {
 					must(t, err)
 				case <-time.After(30 * time.Second):
 					must(t, cmd.Process.Kill())
-					t.Fatalf("%s was stopped with the zone in its hand", line)
+					t.Fatalf("%s was stopped while it held a lock", line)
 				}
 				must(t, cmd.Process.Signal(syscall.SIGCONT))
 			}

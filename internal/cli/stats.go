@@ -82,7 +82,7 @@ func (a *app) stats() *cobra.Command {
 }
 
 func (a *app) readStats(name string) (s dict.Stats, shards []shardJSON, err error) {
-	a.timeout = cmp.Or(a.timeout, patience.String())
+	a.timeout = cmp.Or(a.timeout, busyAfter.String())
 	z, err := a.attach(name)
 	if err != nil {
 		return s, nil, err
@@ -108,7 +108,7 @@ func printStats(w io.Writer, name string, s dict.Stats, shards []shardJSON) {
 		lruText = lruName(s) + " eviction"
 	}
 	fmt.Fprintf(w, "%s: %s, %s, %s, %s\n%s\n\n", name, units.ShortSize(s.Capacity), counted(s.Shards, "shard", "shards"),
-		lruText, counted(s.Attached, "handle open", "handles open"), verdict(s, fullShards(shards)))
+		lruText, counted(s.Attached, "handle open", "handles open"), fillSummary(s, fullShards(shards)))
 
 	row := func(label string, bytes int64, count string) []string {
 		return []string{label, count, units.ShortSize(bytes), percent(bytes, s.Capacity), bar(bytes, 0, s.Capacity, barCells)}
@@ -140,9 +140,9 @@ func printStats(w io.Writer, name string, s dict.Stats, shards []shardJSON) {
 
 func evictableBytes(s dict.Stats) int64 { return max(0, s.UsedBytes-s.PinnedBytes-s.ExpiredBytes) }
 
-// verdict answers "why is it full?" from what the zone holds now. Its counters would
+// fillSummary answers "why is it full?" from what the zone holds now. Its counters would
 // tell of the past, when the zone may have had another size.
-func verdict(s dict.Stats, full []int) string {
+func fillSummary(s dict.Stats, full []int) string {
 	room := s.Capacity - s.OverheadBytes
 	share := func(n int64) string { return percent(n, s.Capacity) }
 	switch {

@@ -108,7 +108,7 @@ func TestTopFollowsZonesAndRestoresTheTerminal(t *testing.T) {
 }
 
 func TestTopRates(t *testing.T) {
-	var w watch
+	var w watchedZone
 	start := time.Now()
 	if _, r := w.read(start, dict.Stats{Hits: 100, Writes: 50}); r != nil {
 		t.Errorf("rates %+v from one reading", r)

@@ -43,14 +43,14 @@ type rates struct {
 	LockWaits float64 `json:"lock_waits_per_second"`
 }
 
-// A watch is a zone that top keeps attached.
-type watch struct {
+// A watchedZone is a zone that top keeps attached.
+type watchedZone struct {
 	zone *shm.Zone
 	last dict.Stats
 	at   time.Time
 }
 
-func (w *watch) read(now time.Time, s dict.Stats) (*levels, *rates) {
+func (w *watchedZone) read(now time.Time, s dict.Stats) (*levels, *rates) {
 	last, elapsed := w.last, now.Sub(w.at).Seconds()
 	first := w.at.IsZero()
 	w.last, w.at = s, now
@@ -74,7 +74,7 @@ func (w *watch) read(now time.Time, s dict.Stats) (*levels, *rates) {
 type monitor struct {
 	app     *app
 	names   []string
-	watches map[string]*watch
+	watches map[string]*watchedZone
 }
 
 func (m *monitor) sample() ([]reading, error) {
@@ -108,7 +108,7 @@ func (m *monitor) read(name string, r *reading) error {
 		if err != nil {
 			return err
 		}
-		w = &watch{zone: z}
+		w = &watchedZone{zone: z}
 		m.watches[name] = w
 	}
 	s, err := w.zone.Stats()
@@ -146,13 +146,13 @@ func (a *app) top() *cobra.Command {
 			if interval < 10*time.Millisecond {
 				return errors.New("--interval: the least is 10ms")
 			}
-			a.timeout = cmp.Or(a.timeout, (patience / 2).String())
-			m := &monitor{a, slices.Compact(slices.Sorted(slices.Values(names))), map[string]*watch{}}
+			a.timeout = cmp.Or(a.timeout, (busyAfter / 2).String())
+			m := &monitor{a, slices.Compact(slices.Sorted(slices.Values(names))), map[string]*watchedZone{}}
 			defer m.keepOnly(nil)
 			for _, name := range m.names {
 				z, err := a.attach(name)
 				if err == nil {
-					m.watches[name] = &watch{zone: z}
+					m.watches[name] = &watchedZone{zone: z}
 				} else if !errors.Is(err, dict.ErrBusy) { // which its line will say
 					return err
 				}

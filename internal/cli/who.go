@@ -69,7 +69,7 @@ func (a *app) takeCensus(ctx context.Context, name string) (c segment.Census, er
 		return c, err
 	}
 	// A resize that ends at this very moment can spoil one reading.
-	err = segment.Await(ctx, patience, func() (err error) {
+	err = segment.Await(ctx, busyAfter, func() (err error) {
 		c, err = segment.TakeCensus(segment.Place{Path: segment.Path(a.dir, name), Owner: owner}, shard.ReadHolder)
 		return err
 	})
@@ -112,7 +112,7 @@ func newProcess(at segment.Attachment) *process {
 	stat := proc.Read(p.PID)
 	line, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", p.PID)) // empty if it has just ended
 	p.command = cmp.Or(strings.ReplaceAll(strings.TrimRight(string(line), "\x00 "), "\x00", " "), stat.Name)
-	p.Command, p.Stopped = exact(dict.String(p.command)), new(stat.Stopped())
+	p.Command, p.Stopped = jsonValue(dict.String(p.command)), new(stat.Stopped())
 	return p
 }
 

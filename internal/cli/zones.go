@@ -43,7 +43,7 @@ func (a *app) zones() *cobra.Command {
 			rows := [][]string{{"NAME", "SIZE", "SHARDS", "LRU", "MODE", "OWNER", "MASTER"}}
 			for _, info := range infos {
 				z := zoneJSON{
-					Name: exact(dict.String(info.Name)), Path: exact(dict.String(info.Path)),
+					Name: jsonValue(dict.String(info.Name)), Path: jsonValue(dict.String(info.Path)),
 					Mode: fmt.Sprintf("%04o", info.Mode.Perm()), UID: info.UID, Mastered: info.Mastered,
 				}
 				row := []string{textenc.Printable(info.Name)}

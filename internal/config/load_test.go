@@ -61,7 +61,7 @@ func fixture(t testing.TB, name string) string {
 func zones(c *Config) string {
 	var list []string
 	for _, z := range c.Zones {
-		list = append(list, z.Name+"="+formatSize(z.Size))
+		list = append(list, z.Name+"="+sizeSyntax(z.Size))
 	}
 	return strings.Join(list, " ")
 }

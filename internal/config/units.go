@@ -36,7 +36,7 @@ func ParseSize(s string) (int64, error) {
 	} else if m := looseSize.FindStringSubmatch(s); m != nil {
 		n, _ := strconv.ParseFloat(m[1], 64) // the pattern admits only numbers
 		if n *= float64(sizeUnit(m[2])); n >= 1 && n < 1<<53 {
-			advice = "write " + formatSize(int64(n))
+			advice = "write " + sizeSyntax(int64(n))
 		}
 	}
 	return 0, fmt.Errorf("invalid size %s (%s)", textenc.Excerpt(s), advice)
@@ -57,8 +57,8 @@ func sizeUnit(s string) int64 {
 	return 0
 }
 
-// formatSize rounds up to a whole k.
-func formatSize(n int64) string {
+// sizeSyntax writes n as ParseSize reads it, rounded up to a whole k.
+func sizeSyntax(n int64) string {
 	n, unit := (n+1023)>>10, "kmg"
 	for n%1024 == 0 && len(unit) > 1 {
 		n, unit = n>>10, unit[1:]

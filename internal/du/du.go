@@ -151,7 +151,7 @@ func keepLargest(keys []shard.Usage, u shard.Usage, n int) []shard.Usage {
 
 // kinds has the first part of the keys that this project's packages write. Their
 // keys start with KIND:NAME:, and the name has no colon.
-var kinds = []string{"cache", "rate", "slots", "table", "topic", "near", "fleet", "fiber-cache", "fiber-limit", "fiber-storage", "httprate"}
+var kinds = []string{"cache", "rate", "slots", "table", "topic", "metrics", "near", "fleet", "fiber-cache", "fiber-limit", "fiber-storage", "httprate"}
 
 // prefix returns the row of a key. A cache, a limiter, a table or a topic is one row
 // at any depth, unless the query looks inside it.

@@ -3,14 +3,16 @@ package snapshot
 import (
 	"fmt"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
 func TestAFileFromTheFutureLengthensNoTTL(t *testing.T) {
-	const decade = 10 * 365 * 24 * time.Hour
-	d, start := newDict(t, 64<<10), time.Now()
-	date := func(after time.Duration) string { return start.Add(after).Format(time.RFC3339Nano) }
-	report, err := loadText(d, fmt.Sprintf(`{"format":"shdict","version":1,"saved":%q}
+	synctest.Test(t, func(t *testing.T) {
+		const decade = 10 * 365 * 24 * time.Hour
+		d, start := newDict(t, 64<<10), time.Now()
+		date := func(after time.Duration) string { return start.Add(after).Format(time.RFC3339Nano) }
+		report, err := loadText(d, fmt.Sprintf(`{"format":"shdict","version":1,"saved":%q}
 		{"key":"capped","value":1,"expires":%q}
 		{"key":"gone","value":1,"expires":%q}
 		{"key":"relative","value":1,"ttl":"1h"}
@@ -19,14 +21,15 @@ func TestAFileFromTheFutureLengthensNoTTL(t *testing.T) {
 		{"format":"shdict","version":1,"saved":%q}
 		{"key":"saved earlier","value":1,"expires":%[4]q}
 		{"end":true,"entries":1}`, date(decade), date(decade+time.Hour), date(decade-time.Second), date(time.Hour), date(-decade)))
-	if err != nil || report.Stored != 4 || report.Expired != 1 || report.Ahead.Round(time.Hour) != decade {
-		t.Errorf("report %+v, %v", report, err)
-	}
-	for key := range contents(t, d) {
-		if left, err := d.TTL(key); err != nil || left > time.Hour+2*time.Millisecond || left < time.Hour-time.Since(start)-time.Millisecond {
-			t.Errorf("%s has %v left, %v", key, left, err)
+		if err != nil || report.Stored != 4 || report.Expired != 1 || report.Ahead != decade {
+			t.Errorf("report %+v, %v", report, err)
 		}
-	}
+		for key := range contents(t, d) {
+			if left, err := d.TTL(key); err != nil || left != time.Hour {
+				t.Errorf("%s has %v left, %v", key, left, err)
+			}
+		}
+	})
 }
 
 func TestTheYear9999IsNever(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 	"unicode"
 
@@ -207,24 +208,24 @@ func TestRandomRoundTrip(t *testing.T) {
 	wantContents(t, restored, want)
 }
 
-// The bounds come from the clock around the calls, so a slow machine only widens them.
 func TestExpiryIsWallClockTime(t *testing.T) {
-	start, d := time.Now(), newDict(t, 64<<10)
-	deadline := start.Add(time.Hour)
-	_, err := loadText(d, fmt.Sprintf(`{"key":"a","value":1,"expires":%q}`+"\n"+`{"key":"b","value":[1],"ttl":3600}`,
-		deadline.In(time.FixedZone("", -5*3600)).Format(time.RFC3339Nano)))
-	must(t, err)
-	var dump strings.Builder
-	n, err := Dump(&dump, d, "", nil)
-	must(t, err)
-	slack := time.Since(start) + 3*time.Millisecond
-	for _, line := range strings.Split(dump.String(), "\n")[1:3] {
-		var e struct{ Expires time.Time }
-		must(t, json.Unmarshal([]byte(line), &e))
-		if n != 2 || e.Expires.Sub(deadline).Abs() > slack {
-			t.Errorf("%s: want %v within %v", line, deadline, slack)
+	synctest.Test(t, func(t *testing.T) {
+		start, d := time.Now(), newDict(t, 64<<10)
+		deadline := start.Add(time.Hour)
+		_, err := loadText(d, fmt.Sprintf(`{"key":"a","value":1,"expires":%q}`+"\n"+`{"key":"b","value":[1],"ttl":3600}`,
+			deadline.In(time.FixedZone("", -5*3600)).Format(time.RFC3339Nano)))
+		must(t, err)
+		var dump strings.Builder
+		n, err := Dump(&dump, d, "", nil)
+		must(t, err)
+		for _, line := range strings.Split(dump.String(), "\n")[1:3] {
+			var e struct{ Expires time.Time }
+			must(t, json.Unmarshal([]byte(line), &e))
+			if n != 2 || !e.Expires.Equal(deadline) {
+				t.Errorf("%s: want %v", line, deadline)
+			}
 		}
-	}
+	})
 }
 
 func TestDumpIsStreamed(t *testing.T) {

@@ -15,6 +15,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/shdict/shdict/dict"
@@ -245,22 +246,21 @@ func TestSmallerZoneGetsThePinnedEntries(t *testing.T) {
 }
 
 func TestTimeStoppedCountsAgainstTTLs(t *testing.T) {
-	path, d := savedState(t)
-	must(t, d.SafeSet("long", dict.Number(1), dict.TTL(time.Hour)))
-	must(t, d.SafeSet("short", dict.Number(1), dict.TTL(50*time.Millisecond)))
-	_, err := stateAt(path).Save(t.Context(), d)
-	must(t, err)
-	testenv.Eventually(t, "the short TTL to be well past", func() bool {
-		left, err := d.TTL("long")
-		return err == nil && left < time.Hour-200*time.Millisecond
+	synctest.Test(t, func(t *testing.T) {
+		path, d := savedState(t)
+		must(t, d.SafeSet("long", dict.Number(1), dict.TTL(time.Hour)))
+		must(t, d.SafeSet("short", dict.Number(1), dict.TTL(time.Minute)))
+		_, err := stateAt(path).Save(t.Context(), d)
+		must(t, err)
+		time.Sleep(2 * time.Minute)
+		restored := newDict(t, 64<<10)
+		_, err = stateAt(path).Restore(t.Context(), restored)
+		must(t, err)
+		wantContents(t, restored, map[string]string{"Rex": "3", "long": "1 expires"})
+		if left, err := restored.TTL("long"); err != nil || left != 58*time.Minute {
+			t.Errorf("%v left, %v", left, err)
+		}
 	})
-	restored := newDict(t, 64<<10)
-	_, err = stateAt(path).Restore(t.Context(), restored)
-	must(t, err)
-	wantContents(t, restored, map[string]string{"Rex": "3", "long": "1 expires"})
-	if left, err := restored.TTL("long"); err != nil || left > time.Hour-50*time.Millisecond {
-		t.Errorf("%v left, %v", left, err)
-	}
 }
 
 func TestAWriteThatWasHeldUpGetsItsExpiryAgain(t *testing.T) {

@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"context"
@@ -9,23 +9,11 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/shdict/shdict/dict"
 )
-
-// timeouts bound what a slow client can hold on to.
-type timeouts struct {
-	header  time.Duration // to send a request's header
-	request time.Duration // to send its body
-	reply   time.Duration // to take a reply, or one item of a listing
-	idle    time.Duration // between requests
-	memory  time.Duration // for the budget to have room
-}
-
-var defaultTimeouts = timeouts{header: 10 * time.Second, request: time.Minute, reply: time.Minute, idle: 75 * time.Second, memory: 20 * time.Second}
 
 // maxHeaderBytes has room for the longest key with every byte percent-encoded,
 // and for as much again in a parameter.
@@ -42,16 +30,14 @@ type api struct {
 	master   int // its pid
 }
 
-// newServer returns a server that needs its listeners wrapped in a listener.
 func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts, maxBytes int64, more ...prometheus.Collector) *http.Server {
 	return &http.Server{
 		Handler: &api{
 			zones: zones, stopping: stopping, timeouts: t, metrics: metrics(zones, more...),
 			budget: budget{limit: maxBytes}, master: os.Getppid(),
 		},
-		ConnContext:       rememberConn,
-		ConnState:         expectReply,
 		ReadHeaderTimeout: t.header,
+		WriteTimeout:      t.reply, // for the replies that net/http makes itself
 		IdleTimeout:       t.idle,
 		MaxHeaderBytes:    maxHeaderBytes,
 
@@ -62,12 +48,15 @@ func newServer(stopping context.Context, zones map[string]*dict.Dict, t timeouts
 func (a *api) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	c := calls.Get().(*call)
 	defer c.finish()
-	c.api, c.w, c.r, c.conn, c.method = a, w, r, connOf(r), r.Method
+	c.api, c.w, c.r, c.method = a, w, r, r.Method
 	if c.method == http.MethodHead {
 		c.method = http.MethodGet
 	}
+	maps.Copy(w.Header(), commonHeaders)
 	if r.ContentLength != 0 {
-		c.limitBodyTime()
+		c.beginBody()
+	} else {
+		c.endBody()
 	}
 	if err := c.route(); err != nil {
 		c.fail(err)
@@ -88,10 +77,11 @@ func (c *call) route() error {
 	case c.method != http.MethodGet:
 		return c.wrongMethod(path, http.MethodGet)
 	case path == "/metrics":
+		c.beginReply()
 		c.api.metrics.ServeHTTP(c.w, c.r)
 		return nil
 	}
-	return c.patiently((*call).health)
+	return c.retryWhileResizing((*call).health)
 }
 
 // routeZone serves ZONE or ZONE/KEY. A zone's name has no slash, so the decoded
@@ -120,7 +110,7 @@ func (c *call) routeZone(path string) error {
 	}
 	o, err := c.choose(ops, query)
 	if err == nil && c.method != http.MethodGet {
-		if query, err = c.adoptHeaders(o, query); err == nil {
+		if query, err = c.headersAsParams(o, query); err == nil {
 			o, err = c.applyConditions(o)
 		}
 	}
@@ -130,7 +120,7 @@ func (c *call) routeZone(path string) error {
 	if err := c.parse(o, query); err != nil {
 		return err
 	}
-	return c.patiently(o.run)
+	return c.retryWhileResizing(o.run)
 }
 
 // choose finds the op that the query names, or else the method's default.

@@ -1,6 +1,6 @@
 //go:build linux
 
-package main
+package httpworker
 
 import (
 	"fmt"
@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -21,7 +22,7 @@ import (
 )
 
 func TestAStoppedHolderIsNamedAndHangsNothing(t *testing.T) {
-	f := serveWith(t, "dogs", defaultTimeouts, defaultMaxBytes, shm.Timeout(20*time.Millisecond), shm.Shards(8))
+	f := serveWith(t, "dogs", defaultMaxBytes, shm.Timeout(20*time.Millisecond), shm.Shards(8))
 	holder := stall.Holder(t, f.folder, "dogs")
 	const key = "/v1/dogs/" + stall.Key
 	for _, request := range []string{
@@ -45,7 +46,7 @@ func TestAStoppedHolderIsNamedAndHangsNothing(t *testing.T) {
 	}
 }
 
-func TestTheProgramHasATimeoutUnderARealMaster(t *testing.T) {
+func TestTheProgramHasAVersionAndATimeout(t *testing.T) {
 	t.Parallel()
 	dir, addr := testenv.ZoneDir(t), testenv.FreeAddr(t)
 	f := &fixture{T: t}
@@ -59,8 +60,8 @@ func TestTheProgramHasATimeoutUnderARealMaster(t *testing.T) {
 		_ = master.Wait()
 	})
 	client := http.Client{Timeout: time.Minute, Transport: &http.Transport{DisableKeepAlives: true}}
-	health := func() string {
-		resp, err := client.Get("http://" + addr + "/healthz")
+	get := func(path string) string {
+		resp, err := client.Get("http://" + addr + path)
 		if err != nil {
 			return err.Error()
 		}
@@ -68,9 +69,12 @@ func TestTheProgramHasATimeoutUnderARealMaster(t *testing.T) {
 		body, _ := io.ReadAll(resp.Body)
 		return fmt.Sprint(resp.StatusCode, " ", string(body))
 	}
-	testenv.Eventually(t, "the worker", func() bool { return health() == "200 OK" })
+	testenv.Eventually(t, "the worker", func() bool { return get("/healthz") == "200 OK" })
+	if got := get("/metrics"); !regexp.MustCompile(`(?m)^shdict_build_info{version=".+"} 1$`).MatchString(got) {
+		t.Errorf("the version is missing:\n%s", got)
+	}
 	want := fmt.Sprintf(`503 zone "dogs": zone is busy: process %d has held it`, stall.Holder(t, dir, "dogs").Pid)
-	if got := health(); !strings.HasPrefix(got, want) {
+	if got := get("/healthz"); !strings.HasPrefix(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
@@ -82,7 +86,7 @@ func TestOnlyARunningMasterIsWaitedFor(t *testing.T) {
 		{os.Getpid(), os.Getpid(), int(defaultTimeouts.reply / busyTimeout)}, {stopped, stopped, 1}, {stopped, os.Getpid(), 1},
 	} {
 		tries := 0
-		err := (&call{api: &api{master: c.master, timeouts: defaultTimeouts}}).patiently(func(*call) error {
+		err := (&call{api: &api{master: c.master, timeouts: defaultTimeouts}}).retryWhileResizing(func(*call) error {
 			tries++
 			return &dict.BusyError{PID: c.holder}
 		})

@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"errors"
@@ -25,8 +25,9 @@ type call struct {
 	api    *api
 	w      http.ResponseWriter
 	r      *http.Request
-	conn   *conn
 	method string // GET for HEAD
+
+	readingBody bool // the request has a body, which has not been read to its end
 
 	charged bool  // share may be other than 0
 	share   share // of the api's budget
@@ -48,7 +49,7 @@ type call struct {
 var calls = sync.Pool{New: func() any { return &call{buf: make([]byte, 0, 4<<10)} }}
 
 func (c *call) finish() {
-	c.holds(0)
+	c.account(0)
 	*c = call{buf: c.buf}
 	calls.Put(c)
 }

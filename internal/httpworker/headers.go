@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"errors"
@@ -12,9 +12,9 @@ import (
 // The headers of a write are obeyed or refused. Ignoring one would store what the
 // client did not mean, or overwrite what it meant to keep.
 
-// adoptHeaders takes X-Type and X-Flags for parameters, so that what a GET
+// headersAsParams takes X-Type and X-Flags for parameters, so that what a GET
 // returned can be put back as it is.
-func (c *call) adoptHeaders(o *op, query url.Values) (url.Values, error) {
+func (c *call) headersAsParams(o *op, query url.Values) (url.Values, error) {
 	for _, h := range [...]struct{ header, param string }{{"X-Type", "type"}, {"X-Flags", "flags"}} {
 		values := c.r.Header[h.header]
 		switch {

@@ -1,17 +1,13 @@
 //go:build linux
 
-package main
+package httpworker
 
 import (
-	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
-	"os"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/shm"
@@ -120,40 +116,6 @@ func TestACutOffBodyIsNotStored(t *testing.T) {
 		t.Errorf("got %d %q", got.status, got.body)
 	}
 	f.want("GET /v1/dogs/k", "", 404, "not found")
-}
-
-func TestSlowClientsAreDropped(t *testing.T) {
-	const short, long = 50 * time.Millisecond, time.Hour
-	for name, c := range map[string]struct {
-		limits         timeouts
-		request, reply string
-	}{
-		"header":        {timeouts{short, long, long, long, long}, "GET /healthz HTTP/1.1\r\nHost: x\r\n", ""},
-		"second header": {timeouts{short, long, long, long, long}, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\nGET /healthz HTTP/1.1\r\n", ""},
-		"unread body":   {timeouts{long, short, long, long, long}, "PUT /nowhere HTTP/1.1\r\nHost: x\r\nContent-Length: 10\r\n\r\nhalf", "HTTP/1.1 404"},
-		"body":          {timeouts{long, short, long, long, long}, "PUT /v1/dogs/k HTTP/1.1\r\nHost: x\r\nContent-Length: 10\r\n\r\nhalf", "HTTP/1.1 408"},
-		"idle":          {timeouts{long, long, long, short, long}, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n", "HTTP/1.1 200"},
-	} {
-		f := serveZone(t, "dogs", c.limits)
-		if got, err := io.ReadAll(f.raw(c.request)); err != nil || !strings.HasPrefix(string(got), c.reply) {
-			t.Errorf("%s: got %q, %v", name, got, err)
-		}
-		if f.stats().Writes != 0 {
-			t.Errorf("%s: something was stored", name)
-		}
-	}
-
-	// This client asks for more than the sockets hold, and never reads.
-	f := serveZone(t, "dogs", timeouts{long, long, short, long, long})
-	f.must(f.zone.SafeSet("k", dict.Bytes(make([]byte, zoneSize/2))))
-	conn := f.raw("")
-	var err error
-	for err == nil {
-		_, err = io.WriteString(conn, "GET /v1/dogs/k HTTP/1.1\r\nHost: x\r\n\r\n")
-	}
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		t.Error("a client that does not read kept its connection")
-	}
 }
 
 func TestCrossOriginWritesAreRefused(t *testing.T) {

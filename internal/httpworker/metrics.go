@@ -1,10 +1,36 @@
-package main
+package httpworker
 
 import (
-	"github.com/prometheus/client_golang/prometheus"
+	"log"
+	"net/http"
+	"runtime/debug"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/zonemetrics"
 	"github.com/shdict/shdict/shm/worker"
 )
+
+// metrics serves the zones' statistics, which are the same from every worker.
+// It leaves out those of the process, as each scrape may reach another.
+func metrics(zones map[string]*dict.Dict, more ...prometheus.Collector) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(append(more, zonemetrics.Collector(zones))...)
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{ErrorLog: log.Default()})
+}
+
+// buildInfo has the worker's version as a label, as Prometheus's own programs have theirs.
+func buildInfo(version string) prometheus.Collector {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		version = info.Main.Version
+	}
+	return prometheus.NewGaugeFunc(prometheus.GaugeOpts{
+		Name: "shdict_build_info", Help: "Always 1; the label version is that of the worker.",
+		ConstLabels: prometheus.Labels{"version": version},
+	}, func() float64 { return 1 })
+}
 
 // masterCollector serves the master's figures, or nothing while it has none.
 type masterCollector func() (worker.Status, error)

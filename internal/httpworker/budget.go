@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"container/list"
@@ -18,14 +18,14 @@ type budget struct {
 	mu        sync.Mutex // guards the rest, and the size of every share
 	used      int64
 	overdrawn *share
-	waiting   list.List // of *claim
+	waiting   list.List // of *waiter
 }
 
 // A share is what one request holds. Its zero value holds nothing.
 type share struct{ size int64 }
 
-// A claim asks for a share to have a size.
-type claim struct {
+// A waiter asks for a share to have a size.
+type waiter struct {
 	share   *share
 	size    int64
 	granted chan struct{}
@@ -38,7 +38,7 @@ func (b *budget) grow(ctx context.Context, s *share, size int64) error {
 		b.mu.Unlock()
 		return nil
 	}
-	c := &claim{s, size, make(chan struct{})}
+	c := &waiter{s, size, make(chan struct{})}
 	place := b.waiting.PushBack(c)
 	b.mu.Unlock()
 	select {
@@ -82,7 +82,7 @@ func (b *budget) admit(s *share, size int64) bool {
 
 func (b *budget) serve() {
 	for first := b.waiting.Front(); first != nil; first = b.waiting.Front() {
-		c := first.Value.(*claim)
+		c := first.Value.(*waiter)
 		if !b.admit(c.share, c.size) {
 			return
 		}

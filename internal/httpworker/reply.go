@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"context"
@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log"
 	"net/http"
+	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -13,25 +14,33 @@ import (
 	"github.com/shdict/shdict/dict"
 )
 
-// The content types are shared by all replies, which saves allocating them.
-// net/http copies them, and changes none.
+// These values are shared by all replies, which saves allocating them, so none may be changed.
 var (
+	// All but the first see to it that a stored value is never run, rendered, embedded in
+	// another site or cached.
+	commonHeaders = http.Header{
+		"X-Worker-Pid":                 {strconv.Itoa(os.Getpid())},
+		"X-Content-Type-Options":       {"nosniff"},
+		"Cross-Origin-Resource-Policy": {"same-origin"},
+		"Cache-Control":                {"no-store"},
+	}
+
 	typeText  = []string{"text/plain; charset=utf-8"}
 	typeBytes = []string{"application/octet-stream"}
 	typeJSON  = []string{"application/json"}
 )
 
-// refusal is an error that has a status of its own. What it quotes of a request
+// statusError is an error that has a status of its own. What it quotes of a request
 // is cut short and escaped.
-type refusal struct {
+type statusError struct {
 	status int
 	why    string
 }
 
-func (r *refusal) Error() string { return r.why }
+func (r *statusError) Error() string { return r.why }
 
 func refuse(status int, format string, args ...any) error {
-	return &refusal{status, fmt.Sprintf(format, args...)}
+	return &statusError{status, fmt.Sprintf(format, args...)}
 }
 
 func badRequest(format string, args ...any) error {
@@ -51,7 +60,7 @@ var statuses = []struct {
 }
 
 func statusOf(err error) int {
-	if r, ok := errors.AsType[*refusal](err); ok {
+	if r, ok := errors.AsType[*statusError](err); ok {
 		return r.status
 	}
 	for _, s := range statuses {
@@ -87,6 +96,7 @@ func (c *call) log(err error) { log.Printf("%s %.200q: %v", c.method, c.r.URL.Pa
 // send writes a whole reply. If that fails the client has gone, and the server
 // closes the connection.
 func (c *call) send(status int, contentType []string, body []byte) {
+	c.beginReply()
 	if status == http.StatusNoContent {
 		c.w.WriteHeader(status)
 		return
@@ -116,8 +126,8 @@ func (c *call) count(n int, err error) error { return c.text(strconv.Itoa(n), er
 func (c *call) element(v dict.Value, err error) error {
 	if err == nil {
 		body := v.Bytes()
-		c.holds(int64(len(body)))
-		c.conn.addHeader("X-Type", v.Kind().String())
+		c.account(int64(len(body)))
+		c.w.Header().Set("X-Type", v.Kind().String())
 		c.send(http.StatusOK, typeBytes, body)
 	}
 	return err
@@ -125,7 +135,7 @@ func (c *call) element(v dict.Value, err error) error {
 
 func (c *call) item(item dict.Item, err error) error {
 	if err == nil {
-		c.conn.addHeader("X-Flags", strconv.FormatUint(uint64(item.Flags), 10))
+		c.w.Header().Set("X-Flags", strconv.FormatUint(uint64(item.Flags), 10))
 		c.flag("X-Stale", item.Stale)
 	}
 	return c.element(item.Value, err)

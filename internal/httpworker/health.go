@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"errors"
@@ -8,7 +8,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/handle"
-	"github.com/shdict/shdict/internal/jobctl"
+	"github.com/shdict/shdict/internal/proc"
 	"github.com/shdict/shdict/internal/shard"
 )
 
@@ -27,17 +27,17 @@ func (c *call) health() error {
 	return c.text("OK", nil)
 }
 
-// patiently runs a call again for as long as it is only the master that keeps it
+// retryWhileResizing runs a call again for as long as it is only the master that keeps it
 // waiting, and the master is not stopped. That is a reload which resizes a large
 // zone, and a reload must fail no request.
-func (c *call) patiently(run func(*call) error) error {
+func (c *call) retryWhileResizing(run func(*call) error) error {
 	for waited := busyTimeout; ; waited += busyTimeout {
 		err := run(c)
 		if err == nil {
 			return nil
 		}
 		busy, ok := errors.AsType[*dict.BusyError](err)
-		if !ok || busy.PID != c.api.master || jobctl.Stopped(busy.PID) || waited >= c.api.timeouts.reply {
+		if !ok || busy.PID != c.api.master || proc.Read(busy.PID).Stopped() || waited >= c.api.timeouts.reply {
 			return err
 		}
 	}

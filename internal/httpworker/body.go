@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"errors"
@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"os"
 	"slices"
-	"time"
 
 	"github.com/shdict/shdict/dict"
 )
@@ -33,8 +32,10 @@ func (c *call) parseBody(o *op) error {
 	if err != nil {
 		// Or the server would read on, to keep the connection.
 		c.w.Header().Set("Connection", "close")
+	} else if c.readingBody {
+		c.endBody()
 	}
-	_, refused := errors.AsType[*refusal](err)
+	_, refused := errors.AsType[*statusError](err)
 	switch over := errors.Is(err, errOverLimit); {
 	case over && !hasValue:
 		return badRequest("op=%s takes no body", o.name)
@@ -78,7 +79,7 @@ func (c *call) readBody(limit int64) ([]byte, error) {
 				return nil, err
 			}
 			if declared >= 0 {
-				c.limitBodyTime() // the wait was not the client's doing
+				c.beginBody() // the wait was not the client's doing
 			}
 			body = append(make([]byte, 0, size), body...)
 		}
@@ -93,10 +94,4 @@ func (c *call) readBody(limit int64) ([]byte, error) {
 		}
 	}
 	return body, nil
-}
-
-// limitBodyTime does the job of the server's ReadTimeout, which would cost every
-// request a timer. It fails only on a connection that is closed.
-func (c *call) limitBodyTime() {
-	_ = http.NewResponseController(c.w).SetReadDeadline(time.Now().Add(c.api.timeouts.request))
 }

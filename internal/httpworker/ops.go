@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"context"
@@ -32,8 +32,8 @@ var (
 
 // keyOps are served at /v1/ZONE/KEY.
 var keyOps = []op{
-	{method: get, name: "get", byDefault: true, run: sized(func(c *call) error { return c.item(c.zone.GetInto(c.key, c.buf)) })},
-	{method: get, name: "get_stale", run: sized(func(c *call) error { return c.item(c.zone.GetStale(c.key)) })},
+	{method: get, name: "get", byDefault: true, run: withMemory(func(c *call) error { return c.item(c.zone.GetInto(c.key, c.buf)) })},
+	{method: get, name: "get_stale", run: withMemory(func(c *call) error { return c.item(c.zone.GetStale(c.key)) })},
 	{method: get, name: "ttl", run: ttl},
 	{method: get, name: "wait", params: []string{"old", "old_type", "timeout"}, run: wait},
 	{method: get, name: "llen", run: func(c *call) error { return c.count(c.zone.LLen(c.key)) }},
@@ -52,11 +52,11 @@ var keyOps = []op{
 	{method: post, name: "incr", params: []string{"by", "init", "ttl", "pinned"}, run: incr},
 	{method: post, name: "expire", params: []string{"ttl"}, needs: "ttl", run: expire},
 	{method: post, name: "touch", params: []string{"ttl"}, needs: "ttl", run: touch},
-	{method: post, name: "get_and_delete", run: sized(func(c *call) error { return c.item(c.zone.GetAndDelete(c.key)) })},
+	{method: post, name: "get_and_delete", run: withMemory(func(c *call) error { return c.item(c.zone.GetAndDelete(c.key)) })},
 	{method: post, name: "lpush", params: pushParams, run: push((*dict.Dict).LPush)},
 	{method: post, name: "rpush", params: pushParams, run: push((*dict.Dict).RPush)},
-	{method: post, name: "lpop", run: sized(func(c *call) error { return c.element(c.zone.LPop(c.key)) })},
-	{method: post, name: "rpop", run: sized(func(c *call) error { return c.element(c.zone.RPop(c.key)) })},
+	{method: post, name: "lpop", run: withMemory(func(c *call) error { return c.element(c.zone.LPop(c.key)) })},
+	{method: post, name: "rpop", run: withMemory(func(c *call) error { return c.element(c.zone.RPop(c.key)) })},
 	{method: post, name: "blpop", params: waitParams, run: blockingPop((*dict.Dict).BLPop)},
 	{method: post, name: "brpop", params: waitParams, run: blockingPop((*dict.Dict).BRPop)},
 }

@@ -1,6 +1,6 @@
 //go:build linux
 
-package main
+package httpworker
 
 import (
 	"encoding/json"
@@ -9,7 +9,6 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -218,53 +217,6 @@ func TestAScanLoadsAsADump(t *testing.T) {
 	}
 }
 
-// waiting reports whether a request of this process sleeps in the zone.
-func waiting() bool {
-	stacks := make([]byte, 1<<20)
-	return strings.Contains(string(stacks[:runtime.Stack(stacks, true)]), "(*view).sleep")
-}
-
-func TestWaits(t *testing.T) {
-	// A wait is not cut short by the time-outs of reads and writes.
-	short := 250 * time.Millisecond
-	f := serveZone(t, "dogs", timeouts{header: time.Minute, request: short, reply: short})
-	start := time.Now()
-	f.want("POST /v1/dogs/q?op=blpop&timeout=0.4", "", 204, "")
-	if took := time.Since(start); took < 400*time.Millisecond {
-		t.Errorf("the wait ended after %v", took)
-	}
-
-	f = serve(t)
-	for _, c := range []struct {
-		request string
-		wake    func()
-		status  int
-		reply   string
-	}{
-		{"POST /v1/dogs/q?op=brpop", func() { f.want("POST /v1/dogs/q?op=lpush", "job", 200, "1") }, 200, "job"},
-		{"GET /v1/dogs/k?op=wait", func() { f.want("PUT /v1/dogs/k", "new", 200, "STORED") }, 200, "new"},
-		{"GET /v1/dogs/k?op=wait&old=new", func() { f.want("DELETE /v1/dogs/k", "", 200, "DELETED") }, 404, "not found"},
-		{"GET /v1/dogs/k?op=wait", f.stop, 204, ""},
-	} {
-		conn := f.raw(c.request + "&timeout=3600 HTTP/1.1\r\nHost: x\r\n\r\n")
-		testenv.Eventually(t, c.request+" waits", waiting)
-		c.wake()
-		if got := f.receive(conn); got.status != c.status || got.body != c.reply {
-			t.Errorf("%s: got %d %q, want %d %q", c.request, got.status, got.body, c.status, c.reply)
-		}
-	}
-}
-
-func TestAClientThatLeftPopsNothing(t *testing.T) {
-	f := serve(t)
-	conn := f.raw("POST /v1/dogs/q?op=blpop&timeout=3600 HTTP/1.1\r\nHost: x\r\n\r\n")
-	testenv.Eventually(t, "the pop waits", waiting)
-	conn.Close()
-	testenv.Eventually(t, "the pop gives up", func() bool { return !waiting() })
-	f.want("POST /v1/dogs/q?op=rpush", "job", 200, "1")
-	f.want("POST /v1/dogs/q?op=lpop", "", 200, "job")
-}
-
 func TestTheManualNamesEveryOpAndMetric(t *testing.T) {
 	f := serve(t)
 	manual, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs", "http.md"))
@@ -313,7 +265,7 @@ func TestCallsForSessionsAndTokens(t *testing.T) {
 }
 
 func TestAValueTooLargeForAShardNamesTheCause(t *testing.T) {
-	f := serveWith(t, "dogs", defaultTimeouts, defaultMaxBytes, shm.Shards(8), shm.S3FIFO())
+	f := serveWith(t, "dogs", defaultMaxBytes, shm.Shards(8), shm.S3FIFO())
 	if h := f.want("PUT /v1/dogs/k", strings.Repeat("v", 200_000), 507, "no memory").header; !strings.HasPrefix(h.Get("X-Cause"), "the value is too large for a shard") {
 		t.Errorf("headers: %v", h)
 	}

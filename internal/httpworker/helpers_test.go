@@ -1,10 +1,9 @@
 //go:build linux
 
-package main
+package httpworker
 
 import (
 	"bufio"
-	"context"
 	"io"
 	"net"
 	"net/http"
@@ -29,16 +28,11 @@ type fixture struct {
 	folder string
 	dir    shm.Option
 	zone   *shm.Zone
-	stop   context.CancelFunc // as the master's signal does
 }
 
-func serve(t *testing.T) *fixture { return serveZone(t, "dogs", defaultTimeouts) }
+func serve(t *testing.T) *fixture { return serveWith(t, "dogs", defaultMaxBytes) }
 
-func serveZone(t *testing.T, name string, limits timeouts) *fixture {
-	return serveWith(t, name, limits, defaultMaxBytes)
-}
-
-func serveWith(t *testing.T, name string, limits timeouts, maxBytes int64, opts ...shm.Option) *fixture {
+func serveWith(t *testing.T, name string, maxBytes int64, opts ...shm.Option) *fixture {
 	t.Helper()
 	f := &fixture{T: t, folder: testenv.ZoneDir(t)}
 	f.dir = shm.Dir(f.folder)
@@ -46,11 +40,8 @@ func serveWith(t *testing.T, name string, limits timeouts, maxBytes int64, opts 
 	f.zone, err = shm.Create(name, zoneSize, append(opts, f.dir)...)
 	f.must(err)
 
-	var stopping context.Context
-	stopping, f.stop = context.WithCancel(t.Context())
 	f.Server = httptest.NewUnstartedServer(nil)
-	f.Config = newServer(stopping, map[string]*dict.Dict{name: f.zone.Dict}, limits, maxBytes)
-	f.Listener = listener{f.Listener, limits}
+	f.Config = newServer(t.Context(), map[string]*dict.Dict{name: f.zone.Dict}, defaultTimeouts, maxBytes, buildInfo("v1.2.3"))
 	f.Start()
 	t.Cleanup(func() {
 		f.Close()
@@ -94,8 +85,9 @@ func (f *fixture) read(resp *http.Response, err error) response {
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
 	f.must(err)
-	if h := resp.Header; h.Get("X-Worker-Pid") != strconv.Itoa(os.Getpid()) || h.Get("X-Content-Type-Options") != "nosniff" {
-		f.Errorf("a reply lacks its pid or nosniff: %v", h)
+	if h := resp.Header; h.Get("X-Worker-Pid") != strconv.Itoa(os.Getpid()) || h.Get("X-Content-Type-Options") != "nosniff" ||
+		h.Get("Cross-Origin-Resource-Policy") != "same-origin" || h.Get("Cache-Control") != "no-store" {
+		f.Errorf("a reply lacks one of the common headers: %v", h)
 	}
 	return response{resp.StatusCode, string(body), resp.Header}
 }

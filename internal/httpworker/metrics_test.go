@@ -1,6 +1,6 @@
 //go:build linux
 
-package main
+package httpworker
 
 import (
 	"net/url"
@@ -28,7 +28,7 @@ func (f *fixture) metrics() map[string]string {
 
 func TestMetricsFollowTheZone(t *testing.T) {
 	const name, labels = `a"b\c} 1`, `{zone="a\"b\\c} 1"} `
-	f := serveZone(t, name, defaultTimeouts)
+	f := serveWith(t, name, defaultMaxBytes)
 	path := "/v1/" + url.PathEscape(name)
 	f.want("PUT "+path+"/a?pinned=true", "8", 200, "STORED")
 	f.want("PUT "+path+"/b", "8", 200, "STORED")
@@ -62,7 +62,7 @@ func TestARemovedZoneIsUnhealthy(t *testing.T) {
 			t.Errorf("%s: got %d %q", request, got.status, got.body)
 		}
 	}
-	if got := f.metrics(); len(got) != 1 || got["shdict_up"] != `{zone="dogs"} 0` {
+	if got := f.metrics(); len(got) != 2 || got["shdict_build_info"] != `{version="v1.2.3"} 1` || got["shdict_up"] != `{zone="dogs"} 0` {
 		t.Errorf("metrics: %v", got)
 	}
 }

@@ -1,6 +1,6 @@
 //go:build linux
 
-package main
+package httpworker
 
 import (
 	"context"
@@ -12,14 +12,13 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/shm"
 )
 
-// settles waits until the budget has so many bytes in use and claims waiting.
-func (f *fixture) settles(used int64, waiting int) {
+// awaitBudget waits until the budget has so many bytes in use and waiters waiting.
+func (f *fixture) awaitBudget(used int64, waiting int) {
 	f.Helper()
 	b := &f.Config.Handler.(*api).budget
 	testenv.Eventually(f.T, fmt.Sprintf("%d bytes in use and %d waiting", used, waiting), func() bool {
@@ -46,12 +45,12 @@ func (f *fixture) upload(key string, size int) (finish func() response) {
 
 func TestLargeBodiesWaitAndSmallOnesDoNot(t *testing.T) {
 	const size = 200_000
-	f := serveWith(t, "dogs", defaultTimeouts, 2*size)
+	f := serveWith(t, "dogs", 2*size)
 	f.raw("PUT /v1/dogs/silent HTTP/1.1\r\nHost: x\r\nContent-Length: 1000000\r\n\r\n")
 	var uploads []func() response
 	for i := range 8 {
 		uploads = append(uploads, f.upload("k", size))
-		f.settles(int64(min(i+1, 3))*size, max(0, i-2)) // two fit, and one may overdraw
+		f.awaitBudget(int64(min(i+1, 3))*size, max(0, i-2)) // two fit, and one may overdraw
 	}
 	f.want("PUT /v1/dogs/small", strings.Repeat("v", smallBytes), 200, "STORED")
 	f.want("GET /v1/dogs/small", "", 200, strings.Repeat("v", smallBytes))
@@ -61,27 +60,11 @@ func TestLargeBodiesWaitAndSmallOnesDoNot(t *testing.T) {
 			t.Errorf("got %d %q", got.status, got.body)
 		}
 	}
-	f.settles(0, 0)
-}
-
-func TestAWaitForMemoryEndsIn503(t *testing.T) {
-	limits := defaultTimeouts
-	limits.memory = 10 * time.Millisecond
-	f := serveWith(t, "dogs", limits, 1)
-	finish := f.upload("larger-than-the-budget", 200_000)
-	f.settles(200_000, 0)
-	if got := f.upload("k", 100_000)(); got.status != 503 || got.header.Get("Retry-After") != "1" || !strings.Contains(got.body, "max_bytes_in_flight") {
-		t.Errorf("got %v", got)
-	}
-	if got := finish(); got.body != "STORED" {
-		t.Errorf("got %v", got)
-	}
-	f.want("GET /v1/dogs/k", "", 404, "not found")
-	f.settles(0, 0)
+	f.awaitBudget(0, 0)
 }
 
 func TestChunkedBodiesDoNotWaitForEachOther(t *testing.T) {
-	f := serveWith(t, "dogs", defaultTimeouts, 300_000)
+	f := serveWith(t, "dogs", 300_000)
 	value := strings.Repeat("0123456789", 60_000)
 	var all sync.WaitGroup
 	for range 8 {
@@ -95,15 +78,15 @@ func TestChunkedBodiesDoNotWaitForEachOther(t *testing.T) {
 	}
 	all.Wait()
 	f.want("GET /v1/dogs/k", "", 200, value)
-	f.settles(0, 0)
+	f.awaitBudget(0, 0)
 }
 
 func TestAClientThatLeavesGivesItsBytesBack(t *testing.T) {
-	f := serveWith(t, "dogs", defaultTimeouts, 1)
+	f := serveWith(t, "dogs", 1)
 	conn := f.raw("PUT /v1/dogs/k HTTP/1.1\r\nHost: x\r\nContent-Length: 200000\r\n\r\n" + strings.Repeat("v", 100_000))
-	f.settles(200_000, 0)
+	f.awaitBudget(200_000, 0)
 	f.must(conn.(*net.TCPConn).Close())
-	f.settles(0, 0)
+	f.awaitBudget(0, 0)
 }
 
 func TestTheBudgetIsOverdrawnByOneShareAtMost(t *testing.T) {
@@ -133,7 +116,7 @@ func TestTheBudgetIsOverdrawnByOneShareAtMost(t *testing.T) {
 	}
 	all.Wait()
 	if b.used != 0 || b.overdrawn != nil || b.waiting.Len() != 0 {
-		t.Errorf("%d bytes are left, and %d claims", b.used, b.waiting.Len())
+		t.Errorf("%d bytes are left, and %d waiters", b.used, b.waiting.Len())
 	}
 }
 
@@ -150,21 +133,21 @@ func TestLargeReadsWaitBeforeTheyCopy(t *testing.T) {
 	const size = 200_000
 	for name, mode := range map[string]shm.Option{"exact": shm.Shards(1), "lazy": shm.LazyLRU(), "s3fifo": shm.S3FIFO()} {
 		t.Run(name, func(t *testing.T) {
-			f := serveWith(t, "dogs", defaultTimeouts, 1, mode)
+			f := serveWith(t, "dogs", 1, mode)
 			value := strings.Repeat("v", size)
 			f.want("PUT /v1/dogs/k", value, 200, "STORED")
 			f.want("PUT /v1/dogs/small", "8", 200, "STORED")
 			f.want("POST /v1/dogs/q?op=rpush", value, 200, "1")
-			f.settles(0, 0)
+			f.awaitBudget(0, 0)
 			finish := f.upload("other", smallBytes+2)
-			f.settles(smallBytes+2, 0)
+			f.awaitBudget(smallBytes+2, 0)
 
 			var readers []net.Conn
 			for i, request := range []string{
 				"GET /k", "GET /k?op=get_stale", "GET /k?op=wait", "GET /q?op=lrange", "POST /q?op=lpop", "POST /k?op=get_and_delete",
 			} {
 				readers = append(readers, f.raw(strings.Replace(request, " ", " /v1/dogs", 1)+" HTTP/1.1\r\nHost: x\r\n\r\n"))
-				f.settles(smallBytes+2, i+1)
+				f.awaitBudget(smallBytes+2, i+1)
 			}
 			if s := f.stats(); s.Hits+s.Misses != 0 {
 				t.Errorf("%d hits and %d misses before there was room", s.Hits, s.Misses)
@@ -176,7 +159,7 @@ func TestLargeReadsWaitBeforeTheyCopy(t *testing.T) {
 					t.Errorf("reader %d got %d %.40q", i, got.status, got.body)
 				}
 			}
-			f.settles(0, 0)
+			f.awaitBudget(0, 0)
 		})
 	}
 }

@@ -1,4 +1,4 @@
-package main
+package httpworker
 
 import (
 	"context"
@@ -48,9 +48,9 @@ func (c *call) reserve(size int64) error {
 
 func (c *call) measure() (shard.Extent, error) { return (*handle.Handle)(c.zone).Measure(c.key) }
 
-// sized reserves memory for the key's value, or for an average element of its list,
-// before run reads it. If that has grown meanwhile, holds makes up the difference.
-func sized(run func(*call) error) func(*call) error {
+// withMemory reserves memory for the key's value, or for an average element of its list,
+// before run reads it. If that has grown meanwhile, account makes up the difference.
+func withMemory(run func(*call) error) func(*call) error {
 	return func(c *call) error {
 		x, err := c.measure()
 		if err == nil {
@@ -94,8 +94,8 @@ func (c *call) reserveForListing() error {
 	return c.reserve(min(c.zone.Capacity(), c.api.budget.limit/8))
 }
 
-// holds corrects the request's share to what it really has in memory.
-func (c *call) holds(size int64) {
+// account corrects the request's share to what it really has in memory.
+func (c *call) account(size int64) {
 	if size <= smallBytes {
 		size = 0
 	}

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/perf/benchfmt"
 )
@@ -28,7 +29,8 @@ func addGoBenchmarks() {
 // goBenchmark runs all of a function's cells in each round, so that contenders take turns.
 func (b *bench) goBenchmark(function string) {
 	var text strings.Builder
-	for range b.rounds {
+	// Where the set-up takes seconds, a few rounds have to do.
+	for round, start := 0, time.Now(); round < b.fewRounds() || round < b.rounds && time.Since(start) < 10*time.Second; round++ {
 		cmd := exec.Command(testBinary, "-test.run=^$", "-test.bench=^"+function+"$/"+b.pattern[1]+"/"+b.pattern[2],
 			"-test.benchtime="+b.span.String(), fmt.Sprint("-test.short=", b.quick), "-requests="+b.trace)
 		cmd.Env, cmd.Stdout = append(os.Environ(), "SHDICT_DIR="+b.dir), &text

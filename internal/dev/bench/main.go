@@ -58,7 +58,7 @@ func parse(args []string) (options, error) {
 	f.BoolVar(&o.quick, "quick", false, "only check the answers: one short round, on a tenth of the data")
 	f.BoolVar(&o.write, "write", false, "put the figures of the sections that ran into the manual")
 	f.IntVar(&o.rounds, "rounds", 5, "how many runs a figure is the median of (long runs: at most 3)")
-	f.DurationVar(&o.span, "time", 150*time.Millisecond, "the length of one run")
+	f.DurationVar(&o.span, "time", 100*time.Millisecond, "the length of one run")
 	f.StringVar(&o.raw, "raw", "", "append the time per call of each run to `file`, for benchstat")
 	f.StringVar(&o.profile, "cpuprofile", "", "write a profile of the agents' timed Go loops to `file`")
 	f.StringVar(&o.trace, "trace", "", "run only the section hits, on this `file` of one key a line")

@@ -27,9 +27,9 @@ func (d *Dict) CompareAndSwap(key string, old, new Value, opts ...Option) (bool,
 // compares. It reports false for a missing key, whatever old is.
 func (d *Dict) CompareAndDelete(key string, old Value) (deleted bool, err error) {
 	var buf [8]byte
-	for {
+	for expected := old.encode(&buf); ; {
 		s, hash := d.handle().Route(key)
-		if err := s.DeleteIf(key, hash, old.encode(&buf)); !d.handle().Retry(s, &err) {
+		if err := s.DeleteIf(key, hash, &expected); !d.handle().Retry(s, &err) {
 			return swapped(err)
 		}
 	}

@@ -79,8 +79,13 @@ type reply struct {
 	body   string
 }
 
-func (s *server) get(c *http.Client, path string) reply {
-	resp, err := c.Get("http://" + s.addr + path)
+func (s *server) get(c *http.Client, path string) reply { return s.do(c, http.MethodGet, path, "") }
+
+func (s *server) do(c *http.Client, method, path, idempotencyKey string) reply {
+	req, err := http.NewRequest(method, "http://"+s.addr+path, nil)
+	must(s.T, err)
+	req.Header.Set("X-Idempotency-Key", idempotencyKey)
+	resp, err := c.Do(req)
 	if err != nil {
 		s.Error(err)
 		return reply{}
@@ -93,7 +98,7 @@ func (s *server) get(c *http.Client, path string) reply {
 	return reply{resp.StatusCode, resp.Header, string(body)}
 }
 
-func TestPreforkChildrenShareSessionsPagesAndAnExactLimit(t *testing.T) {
+func TestPreforkChildrenShareOrdersSessionsPagesAndAnExactLimit(t *testing.T) {
 	const limit = 5000
 	addr := testenv.FreeAddr(t)
 	s := start(t, addr, build(t, "prefork"), "-listen", addr, "-limit", strconv.Itoa(limit))
@@ -102,8 +107,7 @@ func TestPreforkChildrenShareSessionsPagesAndAnExactLimit(t *testing.T) {
 
 	var mu sync.Mutex
 	remaining, refused := map[string]int{}, 0 // the admitted, by X-RateLimit-Remaining
-	get := func(c *http.Client, path string) reply {
-		r := s.get(c, path)
+	count := func(r reply) reply {
 		mu.Lock()
 		defer mu.Unlock()
 		if r.status == http.StatusTooManyRequests {
@@ -113,6 +117,7 @@ func TestPreforkChildrenShareSessionsPagesAndAnExactLimit(t *testing.T) {
 		}
 		return r
 	}
+	get := func(c *http.Client, path string) reply { return count(s.get(c, path)) }
 	children := map[string]*http.Client{}
 	testenv.Eventually(t, "two children answer", func() bool {
 		c := s.client(jar)
@@ -124,6 +129,18 @@ func TestPreforkChildrenShareSessionsPagesAndAnExactLimit(t *testing.T) {
 		}
 		return len(children) == 2
 	})
+
+	for order := 1; order <= 50; order++ {
+		var both sync.WaitGroup
+		for _, c := range children {
+			both.Go(func() {
+				if r := count(s.do(c, http.MethodPost, "/orders", fmt.Sprintf("%036d", order))); r.body != fmt.Sprintln("order", order) {
+					t.Errorf("order %d, sent to both children at once: %v", order, r)
+				}
+			})
+		}
+		both.Wait()
+	}
 
 	visits := 0
 	visitBoth := func() {

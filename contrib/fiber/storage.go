@@ -16,7 +16,7 @@ import (
 // own entries, and its Close leaves the zone open.
 //
 // Fiber's limiter is not exact on any storage, since it reads and writes in two steps.
-// Use [NewLimiter] for that.
+// Use [NewLimiter] for that. Its idempotency middleware also needs [NewLocker].
 func NewStorage(d *dict.Dict, name string) (fiber.Storage, error) {
 	return newStorage(d, "fiber-storage", name, true)
 }

@@ -23,6 +23,7 @@ type attachment struct {
 	unlisted sync.Map
 	// handoffs has, by hash, the time until which Lock leaves a name to other processes.
 	handoffs [16]atomic.Int64
+	presence atomic.Uint64 // see Handle.Presence
 }
 
 func newAttachment(peers segment.Peers) *attachment {

@@ -2,6 +2,8 @@ package handle
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -82,6 +84,53 @@ func (v *view) tryLock(hash uint64, waits bool) (outcome, error) {
 				hd.id = hash | 1<<63
 			}
 			return outcome{holder: &hd}, nil
+		}
+	}
+}
+
+// ErrUnlocked ends a Wait.
+var ErrUnlocked = errors.New("a lock is free")
+
+// Locked reports whether anyone holds the lock of a name, or in this handle waits for it.
+func (h *Handle) Locked(name string) bool { return h.view.Load().locked(name) }
+
+func (v *view) locked(name string) bool {
+	if v.turns.has(turnName{text: name}) {
+		return true
+	}
+	_, held := v.Peers.Holder(shard.Hash(name, v.env.Seed+1))
+	return held
+}
+
+// holdersOf returns one holder that stands for those of all names, or nil for none.
+func (v *view) holdersOf(names []string) *holder {
+	if len(names) == 0 {
+		return nil
+	}
+	hd := &holder{id: 1 << 63, gone: func() bool {
+		return slices.ContainsFunc(names, func(name string) bool { return !v.locked(name) })
+	}}
+	for _, name := range names {
+		hd.id ^= shard.Hash(name, 0) >> 1
+	}
+	return hd
+}
+
+// Presence returns a number by which other processes can tell that this handle is alive. The
+// handle holds the lock of its name for as long as it has the zone. draw proposes both.
+func (h *Handle) Presence(draw func() (id uint64, name string)) (uint64, error) {
+	for {
+		a := h.view.Load().attachment
+		if id := a.presence.Load(); id != 0 {
+			return id, nil
+		}
+		id, name := draw()
+		switch held, err := h.Lock(context.Background(), name, false); {
+		case errors.Is(err, ErrHeld):
+		case err != nil:
+			return 0, err
+		case held.Lost != a.ended || !a.presence.CompareAndSwap(0, id):
+			held.Unlock()
 		}
 	}
 }

@@ -17,7 +17,7 @@ type turnTable struct {
 
 type turnName struct {
 	text string
-	list bool // it is the key of a list, and not the name of a lock
+	key  bool // it is a key that goroutines wait on, and not the name of a lock
 }
 
 type turn struct {
@@ -85,13 +85,21 @@ func (t *turnTable) leave(name turnName, u *turn, hadTurn bool) {
 	}
 }
 
+func (t *turnTable) has(name turnName) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.turns[name] != nil
+}
+
 func (t *turnTable) close() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if !t.closed {
 		t.closed = true
 		for _, u := range t.turns {
-			close(u.free)
+			if u.users > 1 { // a holder's may be of a synctest bubble that has ended
+				close(u.free)
+			}
 		}
 	}
 }
@@ -114,4 +122,16 @@ func (h *Handle) inTurn(ctx context.Context, name turnName, waits bool, fn func(
 			return err
 		}
 	}
+}
+
+// InTurn calls fn once the goroutines of this handle that came earlier with the same key
+// have returned.
+func (h *Handle) InTurn(ctx context.Context, key string, fn func() error) error {
+	return h.inTurn(ctx, turnName{text: key, key: true}, true, func(_ *attachment, pass func()) error {
+		err := fn()
+		if err == nil {
+			pass()
+		}
+		return err
+	})
 }

@@ -94,7 +94,8 @@ func (v *view) route(ctx context.Context, key string) (shard.Shard, uint64) {
 }
 
 // Wait waits until the value of key differs from old, and then reads it as shard.Get does.
-func (h *Handle) Wait(ctx context.Context, key string, old shard.Value, buf *[]byte) (r shard.Reading, err error) {
+// Given the names of some locks, it also ends, with ErrUnlocked, once one of them is free.
+func (h *Handle) Wait(ctx context.Context, key string, old shard.Value, buf *[]byte, locks ...string) (r shard.Reading, err error) {
 	if err := shard.CheckKey(key); err != nil {
 		return r, err
 	}
@@ -102,10 +103,14 @@ func (h *Handle) Wait(ctx context.Context, key string, old shard.Value, buf *[]b
 	err = h.await(ctx, keyOf(key), func(v *view) (outcome, error) {
 		s, hash := v.route(ctx, key)
 		left, err := s.Compare(key, hash, old)
-		if err == nil && left > 0 { // nobody signals when an entry expires
-			return outcome{limit: min(left, time.Hour) + time.Millisecond}, nil
+		o := outcome{holder: v.holdersOf(locks)}
+		if left > 0 { // nobody signals when an entry expires
+			o.limit = min(left, time.Hour) + time.Millisecond
+		}
+		if err == nil && o.holder != nil && o.holder.gone() {
+			return done, ErrUnlocked
 		} else if !errors.Is(err, shard.ErrMismatch) {
-			return outcome{}, err
+			return o, err
 		}
 		if r, err = s.Get(key, hash, buf); (err == nil || errors.Is(err, errs.ErrNotFound)) && r.Equal(*buf, old) {
 			return outcome{limit: time.Millisecond}, nil // it has changed back
@@ -132,12 +137,6 @@ func (h *Handle) BlockingPop(ctx context.Context, key string, from shard.End, bu
 	if o, err := pop(h.view.Load()); o.done && !shard.IsStale(err) {
 		return r, interrupted(ctx, err)
 	}
-	err = h.inTurn(ctx, turnName{text: key, list: true}, true, func(_ *attachment, pass func()) error {
-		err := h.await(ctx, keyOf(key), pop)
-		if err == nil {
-			pass()
-		}
-		return err
-	})
+	err = h.InTurn(ctx, key, func() error { return h.await(ctx, keyOf(key), pop) })
 	return r, err
 }

@@ -125,6 +125,19 @@ func (r Region) Overwrite8(dst *[8]byte, v uint64) {
 	Stored()
 }
 
+// Overwrite16 is Overwrite8 for two numbers.
+func (r Region) Overwrite16(dst *[16]byte, first, second uint64) {
+	j := r.j
+	if !Debug || !probe.drop() {
+		*(*[16]byte)(j.saved[:]) = *dst
+		j.save(uintptr(unsafe.Pointer(dst)), 16)
+	}
+	binary.LittleEndian.PutUint64(dst[:], first)
+	Stored()
+	binary.LittleEndian.PutUint64(dst[8:], second)
+	Stored()
+}
+
 // save records that saved has the n bytes from an address.
 func (j *journal) save(address uintptr, n int) {
 	j.savedLen, j.savedAt = uint32(n), uint64(address-uintptr(unsafe.Pointer(j)))

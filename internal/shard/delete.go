@@ -6,37 +6,32 @@ import (
 )
 
 // Delete removes key, if it is there.
-func (s *Shard) Delete(key string, hash uint64) error {
-	f, now := s.tryEnter(Short(hash), key, nil)
-	if f.at > unsure && f.meta&pinned == 0 && !s.watch.Watched(watch.Key(Short(hash))) {
+func (s *Shard) Delete(key string, hash uint64) error { return s.DeleteIf(key, hash, nil) }
+
+// DeleteIf is Delete. Unless old is nil, key has to be live and have that value, and it
+// otherwise fails with ErrMismatch or ErrIsList.
+func (s *Shard) DeleteIf(key string, hash uint64, old *Value) error {
+	f, now := s.tryEnter(Short(hash), key, nil, sweeps)
+	if f.at > unsure && !s.watch.Watched(watch.Key(Short(hash))) && (old == nil || s.holds(f, old)) {
 		s.ctl.Writes++
 		s.uninstall(f.at)
-		s.pool.Free(f.at)
+		s.countPinned(f.meta, s.pool.Free(f.at), -1)
 		return s.fastLeave()
 	}
-	g := guard{Shard: s, hash: hash}
-	at, err := g.enterSlow(f, now, key, writes|sweeps|cancels)
+	g, a := guard{Shard: s, hash: hash}, writes|sweeps|cancels
+	if old != nil {
+		a |= promotes
+	}
+	at, err := g.enterSlow(f, now, key, a)
 	if err != nil {
 		return err
 	}
-	if at != 0 {
-		g.wrote()
-		g.remove(at)
-	}
-	return g.leave(nil)
-}
-
-// DeleteIf removes key if it is live and has the value old. Otherwise it fails with
-// ErrMismatch or ErrIsList.
-func (s *Shard) DeleteIf(key string, hash uint64, old Value) error {
-	g := guard{Shard: s, hash: hash}
-	at, err := g.enter(key, usual|cancels)
-	if err != nil {
-		return err
-	}
-	if !g.live(at) {
+	if old != nil && !g.live(at) {
 		err = ErrMismatch
-	} else if err = g.expect(at, old); err == nil {
+	} else if old != nil {
+		err = g.expect(at, *old)
+	}
+	if at != 0 && err == nil {
 		g.wrote()
 		g.remove(at)
 	}

@@ -20,7 +20,9 @@ type found struct {
 // tryEnter searches for a key and locks the shard for writing. It returns the present
 // too, if it had to read the clock. If at is unsure it has given up, and done nothing.
 // A reader passes its buffer, which is replaced if a string would not fit.
-func (s *Shard) tryEnter(hash uint32, key string, buf *[]byte) (f found, now expiry) {
+//
+// With sweeps, it also gives up if the key's entry or the coldest has expired.
+func (s *Shard) tryEnter(hash uint32, key string, buf *[]byte, a access) (f found, now expiry) {
 	if region.Pin(); !s.mu.Attached() {
 		return giveUp()
 	}
@@ -45,7 +47,7 @@ func (s *Shard) tryEnter(hash uint32, key string, buf *[]byte) (f found, now exp
 	}
 
 	// The LRU's sentinel is no entry, and nothing in an empty shard has expired.
-	if coldest := s.root.lru.next; coldest != lruAt && s.r.Has(coldest) {
+	if coldest := s.root.lru.next; a&sweeps != 0 && coldest != lruAt && s.r.Has(coldest) {
 		earliest := region.Unchecked[entry](s.r, coldest).expiry
 		if f.at != 0 {
 			earliest = min(earliest, region.Unchecked[entry](s.r, f.at).expiry)

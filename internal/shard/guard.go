@@ -50,7 +50,7 @@ const (
 func (g *guard) enter(key string, a access) (ref, error) {
 	f, now := found{at: unsure}, expiry(0)
 	if a&writes != 0 {
-		f, now = g.tryEnter(Short(g.hash), key, nil)
+		f, now = g.tryEnter(Short(g.hash), key, nil, sweeps)
 	}
 	return g.enterSlow(f, now, key, a)
 }

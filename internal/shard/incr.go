@@ -12,7 +12,7 @@ import (
 // Incr adds delta to the number under key, and returns the sum. Unless w.If is IfLive,
 // a missing key starts from init, and is stored as w says.
 func (s *Shard) Incr(key string, hash uint64, delta, init float64, w *Write) (float64, error) {
-	f, now := s.tryEnter(Short(hash), key, nil)
+	f, now := s.tryEnter(Short(hash), key, nil, sweeps)
 	if f.at > unsure && f.meta&numberMask == plainNumber && !s.watch.Watched(watch.Key(Short(hash))) {
 		number := region.Unchecked[plainEntry](s.r, f.at).number(f.meta)
 		n := math.Float64frombits(binary.LittleEndian.Uint64(number[:])) + delta

@@ -127,11 +127,13 @@ func (s *Shard) install(at, old ref, vacancy slot) {
 	if old != 0 {
 		s.trees.Replace(s.bucket(e.hash), old+nodeAt, at+nodeAt)
 		s.dequeue(old)
+		s.countPinnedEntry(old, -1)
 	} else {
 		s.trees.Insert(s.bucket(e.hash), vacancy.parent(), vacancy.side(), at+nodeAt)
 		s.r.Set(&s.root.lru.word, s.root.lru.word+1)
 	}
 	s.enqueue(at, onProbation)
+	s.countPinnedEntry(at, 1)
 }
 
 // uninstall takes an entry out of its tree and the LRU. The caller then frees it.
@@ -139,6 +141,7 @@ func (s *Shard) uninstall(at ref) {
 	s.trees.Delete(s.bucket(region.Unchecked[entry](s.r, at).hash), at+nodeAt)
 	s.r.Set(&s.root.lru.word, s.root.lru.word-1)
 	s.dequeue(at)
+	s.countPinnedEntry(at, -1)
 }
 
 // replace makes a record that build has made the entry of the call's key, in the place
@@ -150,9 +153,7 @@ func (g *guard) replace(at ref, key string, flags uint32, t expiry) {
 		g.lookup(key)
 	}
 	g.install(at, old, g.vacancy)
-	g.countPinnedEntry(at, 1)
 	if g.target = 0; old != 0 {
-		g.countPinnedEntry(old, -1)
 		g.discard(old)
 	}
 }
@@ -172,7 +173,6 @@ func (g *guard) remove(at ref) bool {
 		g.target = 0
 	}
 	g.uninstall(at)
-	g.countPinnedEntry(at, -1)
 	g.discard(at)
 	g.spend(costRemove)
 	return g.r.Commit()
@@ -180,6 +180,6 @@ func (g *guard) remove(at ref) bool {
 
 func (s *Shard) countPinnedEntry(at ref, n int32) {
 	if region.Unchecked[link](s.r, at).meta()&pinned != 0 {
-		s.r.Set(&s.root.pinnedEntries, s.root.pinnedEntries+uint32(n))
+		s.addTo(&s.root.pinnedEntries, n)
 	}
 }

@@ -28,7 +28,7 @@ func (s *Shard) TryPeek(key string, hash uint64, buf []byte) (Reading, bool) {
 }
 
 func (s *Shard) tryPeekLocked(key string, hash uint64, buf []byte) (Reading, bool) {
-	f, now := s.tryEnter(Short(hash), key, nil)
+	f, now := s.tryEnter(Short(hash), key, nil, sweeps)
 	if f.at == unsure {
 		return Reading{}, false
 	} else if f.at == 0 || f.meta&kindField != plainString {

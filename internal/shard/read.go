@@ -101,7 +101,7 @@ func (s *Shard) TryGet(key string, hash uint64, buf *[]byte) (Reading, bool) {
 }
 
 func (s *Shard) tryGetLocked(key string, hash uint64, buf *[]byte) (r Reading, ok bool) {
-	f, now := s.tryEnter(Short(hash), key, buf)
+	f, now := s.tryEnter(Short(hash), key, buf, sweeps)
 	switch e := region.Unchecked[plainEntry](s.r, f.at); {
 	case f.at == unsure:
 		return r, false

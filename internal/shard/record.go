@@ -20,12 +20,13 @@ func (g *guard) alloc(c slab.Class, m meta) ref {
 
 func (g *guard) free(at ref) { g.countPinned(g.link(at).meta(), g.pool.Free(at), -1) }
 
-func (g *guard) countPinned(m meta, c slab.Class, n int32) {
+func (s *Shard) countPinned(m meta, c slab.Class, n int32) {
 	if m&pinned != 0 {
-		count := &g.root.pinnedChunks[c]
-		g.r.Set(count, *count+uint32(n))
+		s.addTo(&s.root.pinnedChunks[c], n)
 	}
 }
+
+func (s *Shard) addTo(count *uint32, n int32) { s.r.Set(count, *count+uint32(n)) }
 
 // build makes a record that is in no queue, and leaves the transaction open for
 // the caller to link it.

@@ -61,8 +61,8 @@ func (w *Write) meta(kind Kind) meta {
 
 // Store stores v under key.
 func (s *Shard) Store(key string, hash uint64, v Value, w *Write) error {
-	f, now := s.tryEnter(Short(hash), key, nil)
-	if !w.isSimple(f) || s.watch.Watched(watch.Key(Short(hash))) {
+	f, now := s.tryEnter(Short(hash), key, nil, sweeps)
+	if !s.isSimple(w, f) || s.watch.Watched(watch.Key(Short(hash))) {
 		return s.storeSlow(f, now, key, hash, v, w)
 	}
 	m, t := w.meta(v.Kind), s.forever()
@@ -85,18 +85,26 @@ func (s *Shard) Store(key string, hash uint64, v Value, w *Write) error {
 }
 
 // isSimple reports whether the result of tryEnter shows that w goes ahead as it is.
-func (w *Write) isSimple(f found) bool {
-	if f.at == 0 {
-		return w.If == Always || w.If == IfMissing
+func (s *Shard) isSimple(w *Write, f found) bool {
+	switch {
+	case f.at == 0:
+		return w.If == Always || w.If == IfMissing || w.If == IfEqual && w.Old.Kind == KindNil
+	case f.at == unsure || w.Keep != 0:
+		return false
 	}
-	return f.at != unsure && w.If <= IfLive && w.Keep == 0
+	return w.If <= IfLive || w.If == IfEqual && s.holds(f, w.Old)
 }
 
-// storeInFreeChunk is guard.store where one chunk is needed and at hand, and no pin is
-// involved. Otherwise it does nothing, and reports false.
+// holds reports whether the entry that tryEnter has found has a value.
+func (s *Shard) holds(f found, v *Value) bool {
+	return f.meta.kind() == v.Kind && string(region.Unchecked[plainEntry](s.r, f.at).value(f.meta)) == v.Data
+}
+
+// storeInFreeChunk is guard.store where one chunk is needed and at hand. Otherwise it does
+// nothing, and reports false.
 func (s *Shard) storeInFreeChunk(f found, key, data string, hash uint32, m meta, flags uint32, t expiry) bool {
 	class, ok := s.pool.ClassFor(entryWords*4 + len(key) + len(data))
-	if !ok || m&pinned != 0 || f.at != 0 && f.meta&pinned != 0 || s.ctl.reservation.pages != 0 || !s.hasChunk(class) {
+	if !ok || s.ctl.reservation.pages != 0 || !s.hasChunk(class) {
 		return false
 	}
 	at := s.pool.Alloc(class)
@@ -109,8 +117,9 @@ func (s *Shard) storeInFreeChunk(f found, key, data string, hash uint32, m meta,
 	e.hash, e.flags, e.expiry = hash, flags, t
 	region.Fill(e.bytes[:len(key)&lenMask], key)
 	region.Fill(e.bytes[len(key)&lenMask:][:len(data)&lenMask], data)
+	s.countPinned(meta(e.word), class, 1)
 	if s.install(at, f.at, slot(f.meta)); f.at != 0 {
-		s.pool.Free(f.at)
+		s.countPinned(f.meta, s.pool.Free(f.at), -1)
 	}
 	return true
 }

@@ -1,14 +1,15 @@
 package limit
 
 import (
+	"context"
 	"errors"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/keyspace"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 // Concurrency limits how many requests of each key run at once. The slots of a process
@@ -17,8 +18,8 @@ type Concurrency struct {
 	d       *dict.Dict
 	prefix  keyspace.Prefix
 	n       uint64
-	owners  owners
 	sweptAt atomic.Int64 // in nanoseconds by the zone's clock
+	owed    owed
 }
 
 // sweepEvery keeps a flood of new keys in a full zone from costing a scan each.
@@ -36,90 +37,66 @@ func NewConcurrency(d *dict.Dict, name string, n int) (*Concurrency, error) {
 	} else if n < 1 {
 		return nil, keyspace.Invalid(kind, name, "n is %d, and must be at least 1", n)
 	}
-	c := &Concurrency{d: d, prefix: prefix, n: uint64(n), owners: owners{d: d}}
+	c := &Concurrency{d: d, prefix: prefix, n: uint64(n)}
 	c.sweep()
 	return c, nil
 }
 
-// Acquire takes one of the slots of key, or reports false if all are taken. It does not
-// wait. release gives the slot back. It is never nil, and only its first call counts.
+func (c *Concurrency) handle() *handle.Handle { return (*handle.Handle)(c.d) }
+
+// Acquire takes one of the slots of key, or reports false if all are taken or awaited. It does
+// not wait. release gives the slot back. It is never nil, and only its first call counts. If
+// the zone is busy then, the slot comes back as soon as it answers.
 func (c *Concurrency) Acquire(key string) (release func(), ok bool, err error) {
-	zoneKey, err := c.prefix.Key(key)
-	if err != nil {
-		return func() {}, false, err
-	}
-	release, err = c.acquire(zoneKey)
-	if errors.Is(err, dict.ErrNoMemory) && c.sweepIsDue() {
-		c.sweep()
-		release, err = c.acquire(zoneKey)
-	}
+	t, err := c.newTicket(key)
 	if err == nil {
-		return release, true, nil
-	} else if errors.Is(err, errTaken) {
-		err = nil
+		if ok, _, err = t.try(context.Background(), false); ok {
+			return t.releaser(), true, nil
+		}
+		tickets.Put(t)
 	}
 	return func() {}, false, err
 }
 
-var errTaken = errors.New("all slots are taken")
-
-func (c *Concurrency) acquire(zoneKey string) (release func(), err error) {
-	var (
-		self *owner
-		s    slots
-	)
-	_, err = c.d.Update(zoneKey, func(old dict.Value) (_ dict.Value, err error) {
-		if s = parseSlots(old); s.taken() >= c.n {
-			if err := c.freeDead(&s); err != nil {
-				return old, err
-			} else if s.taken() >= c.n {
-				return old, errTaken
+// Wait is Acquire, but waits for a slot until ctx ends. The waiters of one process are served
+// in order, and the processes take turns. They also get the slots of a holder that is killed.
+func (c *Concurrency) Wait(ctx context.Context, key string) (release func(), err error) {
+	t, err := c.newTicket(key)
+	if err != nil {
+		return func() {}, err
+	}
+	zoneKey := string(t.zoneKey)
+	err = c.handle().InTurn(ctx, zoneKey, func() (err error) {
+		for ok, entry := false, ""; !ok && err == nil; {
+			if err = ctx.Err(); err == nil {
+				ok, entry, err = t.try(ctx, true)
+			}
+			if !ok && err == nil {
+				err = c.awaitChange(ctx, zoneKey, entry, t.owner)
 			}
 		}
-		if self == nil {
-			self, err = c.owners.enter()
+		if err != nil && t.waits {
+			t.giveBack(ctx)
 		}
-		if err != nil {
-			return old, err
-		}
-		s.take(self.id)
-		return s.value(), nil
-	}, dict.Pinned())
+		return err
+	})
 	if err != nil {
-		if self != nil {
-			c.owners.leave(self, false)
-		}
-		return nil, err
+		return func() {}, err
 	}
-	return sync.OnceFunc(func() { c.release(zoneKey, s.generation, self) }), nil
+	return t.releaser(), nil
 }
 
-func (c *Concurrency) release(zoneKey string, generation uint64, self *owner) {
-	_, err := c.d.Update(zoneKey, func(old dict.Value) (dict.Value, error) {
-		s := parseSlots(old)
-		if s.generation != generation { // the zone was flushed, and has forgotten this slot
-			return old, nil
-		}
-		s.give(self.id)
-		return s.value(), nil
-	}, dict.Keep())
-	c.owners.leave(self, err != nil)
+// awaitChange waits until a key's entry changes, or another of its owners dies.
+func (c *Concurrency) awaitChange(ctx context.Context, zoneKey, entry string, self owner) error {
+	old := shard.Value{Kind: shard.KindString, Data: entry}
+	_, err := c.handle().Wait(ctx, zoneKey, old, new([]byte), slots(entry).locksOfOthers(self)...)
+	if errors.Is(err, dict.ErrNotFound) || errors.Is(err, handle.ErrUnlocked) {
+		return nil
+	}
+	return err
 }
 
-// freeDead gives back the slots whose owners are gone.
-func (c *Concurrency) freeDead(s *slots) error {
-	for i, h := range s.holders {
-		if h.count == 0 {
-			continue
-		}
-		if alive, err := c.owners.alive(h.owner); err != nil {
-			return err
-		} else if !alive {
-			s.holders[i].count = 0
-		}
-	}
-	return nil
-}
+func (c *Concurrency) alive(o owner) bool { return c.handle().Locked(o.lock()) }
 
 func (c *Concurrency) sweepIsDue() bool {
 	last, now := c.sweptAt.Load(), c.d.Now().UnixNano()
@@ -129,16 +106,16 @@ func (c *Concurrency) sweepIsDue() bool {
 // sweep removes the entries that only dead owners hold. They cannot expire, as a slot may
 // be held for any time. It only makes room, so an error is left for Acquire to meet.
 func (c *Concurrency) sweep() {
-	alive := map[uint64]bool{}
-	lives := func(h holder) bool {
-		if _, known := alive[h.owner]; !known {
-			ok, err := c.owners.alive(h.owner)
-			alive[h.owner] = ok || err != nil
+	known := map[owner]bool{}
+	alive := func(o owner) bool {
+		if _, ok := known[o]; !ok {
+			known[o] = c.alive(o)
 		}
-		return h.count > 0 && alive[h.owner]
+		return known[o]
 	}
 	for e, err := range c.d.Scan(string(c.prefix)) {
-		if err == nil && !slices.ContainsFunc(parseSlots(e.Value).holders, lives) {
+		s := copySlots(nil, e.Value.String())
+		if s.dropDead(alive); err == nil && s.claimed(-1) == 0 {
 			_, _ = c.d.CompareAndDelete(e.Key, e.Value)
 		}
 	}

@@ -114,15 +114,24 @@ func TestSlotsOutlastAFloodAndAreReleasedInAFullZone(t *testing.T) {
 }
 
 func TestASlotThatCouldNotBeReleasedComesBack(t *testing.T) {
-	const key = "slots:api:Jim"
-	d := smallDict(t)
-	c := newConcurrency(t, d, 1)
-	failing, earlier := acquire(t, c, "Jim", true), acquire(t, c, "Rex", true)
-	entry, err := d.GetAndDelete(key)
-	must(t, errors.Join(err, errOf(d.LPush(key, dict.Number(1)))))
-	failing() // on a list, as it would with ErrBusy
-	must(t, errOf(d.Set(key, entry.Value)))
-	defer acquire(t, c, "Bob", true)() // the process is never idle
-	earlier()
+	synctest.Test(t, func(t *testing.T) {
+		const key = "slots:api:Jim"
+		d := smallDict(t)
+		c := newConcurrency(t, d, 1)
+		defer acquire(t, c, "Rex", true)() // the process is never idle
+		failing := acquire(t, c, "Jim", true)
+		entry, err := d.GetAndDelete(key)
+		must(t, errors.Join(err, errOf(d.LPush(key, dict.Number(1)))))
+		failing() // on a list, as it would with ErrBusy
+		time.Sleep(time.Minute)
+		must(t, errOf(d.Set(key, entry.Value)))
+		time.Sleep(time.Second)
+		wantKeys(t, d, 1)
+	})
+}
+
+func TestADictionaryMayOutliveTheBubbleThatUsedIt(t *testing.T) {
+	c := newConcurrency(t, smallDict(t), 1)
+	synctest.Test(t, func(t *testing.T) { acquire(t, c, "Jim", true)() })
 	acquire(t, c, "Jim", true)()
 }

@@ -10,22 +10,31 @@ import (
 	"github.com/shdict/shdict/dict"
 )
 
-// Middleware returns a wrapper for handlers that admits requests by r. An admitted request
-// gets the header X-RateLimit-Remaining, and a refused one 429 with Retry-After. If the
-// limiter fails the answer is 503, or 400 for a key that is too long.
+// Middleware returns a wrapper for handlers that admits requests by r. A refused request
+// gets 429 with Retry-After. If the limiter fails the answer is 503, or 400 for a key that is
+// too long. If another middleware of this package refuses the request further in, r gives
+// its token back.
+//
+// A reply has the headers X-RateLimit-Limit, which is the burst, and X-RateLimit-Reset, the
+// seconds until the bucket is full. If it is admitted it also has X-RateLimit-Remaining.
 //
 // key names the sender of a request. Where it is nil or returns "", that is the peer's IP
 // address, or for IPv6 its /64. Behind a proxy, all clients have the proxy's address.
 func (r *Rate) Middleware(key func(*http.Request) string) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
-			res, err := r.Allow(sender(req, key))
+			who, h := sender(req, key), w.Header()
+			res, err := r.Allow(who)
 			if !res.OK {
-				refuse(w, res.RetryAfter, err)
+				refuse(w, res, err)
 				return
 			}
-			w.Header().Set("X-RateLimit-Remaining", strconv.Itoa(res.Remaining))
+			describe(h, res)
+			h.Set(remainingHeader, strconv.Itoa(res.Remaining))
 			next.ServeHTTP(w, req)
+			if _, refused := h[refusedMark]; refused {
+				_ = r.Adjust(who, -1) // at worst it comes back with time
+			}
 		})
 	}
 }
@@ -37,7 +46,7 @@ func (c *Concurrency) Middleware(key func(*http.Request) string) func(http.Handl
 		return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 			release, ok, err := c.Acquire(sender(req, key))
 			if !ok {
-				refuse(w, time.Second, err)
+				refuse(w, Result{RetryAfter: time.Second}, err)
 				return
 			}
 			defer release()
@@ -46,14 +55,40 @@ func (c *Concurrency) Middleware(key func(*http.Request) string) func(http.Handl
 	}
 }
 
-func refuse(w http.ResponseWriter, wait time.Duration, err error) {
+const (
+	limitHeader     = "X-Ratelimit-Limit"
+	remainingHeader = "X-Ratelimit-Remaining"
+	resetHeader     = "X-Ratelimit-Reset"
+	// refusedMark tells the outer middleware of a refusal. It is a header without a value,
+	// which is not sent. Unlike a context value, it costs an admitted request nothing.
+	refusedMark = "X-Ratelimit-Refused"
+)
+
+func describe(h http.Header, res Result) {
+	h.Set(limitHeader, strconv.Itoa(res.Limit))
+	h.Set(resetHeader, seconds(res.ResetAfter))
+}
+
+func seconds(d time.Duration) string {
+	return strconv.FormatInt(int64((d+time.Second-1)/time.Second), 10)
+}
+
+func refuse(w http.ResponseWriter, res Result, err error) {
+	h := w.Header()
+	h[refusedMark] = nil
+	for _, outer := range []string{limitHeader, remainingHeader, resetHeader} {
+		h.Del(outer)
+	}
+	if res.Limit != 0 {
+		describe(h, res)
+	}
 	switch {
 	case errors.Is(err, dict.ErrKeyTooLong):
 		http.Error(w, "cannot count this request: "+err.Error(), http.StatusBadRequest)
 	case err != nil:
 		http.Error(w, "cannot count this request: "+err.Error(), http.StatusServiceUnavailable)
 	default:
-		w.Header().Set("Retry-After", strconv.FormatInt(int64((wait-1)/time.Second)+1, 10))
+		h.Set("Retry-After", seconds(res.RetryAfter))
 		http.Error(w, "too many requests", http.StatusTooManyRequests)
 	}
 }

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/shdict/shdict/shm/limit"
 )
 
 var nothing = http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})
@@ -70,4 +72,51 @@ func TestASlotIsHeldUntilTheHandlerEndsEvenByAPanic(t *testing.T) {
 		t.Error("the handler did not run")
 	}()
 	wantReply(t, ask(limited(nothing), "@", ""), "200 [] []")
+}
+
+func TestRepliesTellTheLimitAndTheResetTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		h := newRate(t, smallDict(t), 1, time.Minute, 2).Middleware(nil)(nothing)
+		for _, want := range []string{
+			"X-Ratelimit-Limit: 2 X-Ratelimit-Remaining: 1 X-Ratelimit-Reset: 60",
+			"X-Ratelimit-Limit: 2 X-Ratelimit-Remaining: 0 X-Ratelimit-Reset: 120",
+			"Retry-After: 60 X-Ratelimit-Limit: 2 X-Ratelimit-Reset: 120",
+		} {
+			var sent strings.Builder
+			w := httptest.NewRecorder()
+			h.ServeHTTP(w, &http.Request{})
+			must(t, w.Header().WriteSubset(&sent, map[string]bool{"Content-Type": true, "X-Content-Type-Options": true}))
+			wantReply(t, strings.Join(strings.Fields(sent.String()), " "), want)
+			time.Sleep(1)
+		}
+	})
+}
+
+func TestOuterLimitsGetBackWhatAnInnerOneRefuses(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := smallDict(t)
+		named := func(name string, per time.Duration, n int) *limit.Rate {
+			r, err := limit.NewRate(d, name, n, per, n)
+			must(t, err)
+			return r
+		}
+		monthly, daily, short := named("monthly", 720*time.Hour, 1000), named("daily", 24*time.Hour, 100), named("short", time.Minute, 5)
+		c := newConcurrency(t, d, 1)
+		own429 := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTooManyRequests) })
+		inner := http.TimeoutHandler(short.Middleware(nil)(c.Middleware(nil)(own429)), time.Hour, "")
+		h := monthly.Middleware(nil)(daily.Middleware(nil)(inner))
+
+		release := acquire(t, c, "local", true)
+		for i := range 200 {
+			if i == 50 {
+				release()
+			}
+			ask(h, "@", "")
+		}
+		for r, want := range map[*limit.Rate]int{monthly: 995, daily: 95, short: 0} {
+			if res, err := r.AllowN("local", 0); res.Remaining != want {
+				t.Errorf("%+v, %v; want %d left", res, err, want)
+			}
+		}
+	})
 }

@@ -3,6 +3,7 @@
 package limit_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"runtime"
@@ -28,6 +29,7 @@ func TestMain(m *testing.M) {
 		z := childtest.Must(shm.Attach("limits"))
 		r := childtest.Must(limit.NewRate(z.Dict, "api", 1, time.Hour, burst))
 		c := childtest.Must(limit.NewConcurrency(z.Dict, "api", slots))
+		paced := childtest.Must(limit.NewRate(z.Dict, "paced", 500, time.Second, 5))
 		return func(words []string) string {
 			switch words[0] {
 			case "allow":
@@ -47,6 +49,25 @@ func TestMain(m *testing.M) {
 			case "fill":
 				_, err := fill(c)
 				return fmt.Sprint(errors.Is(err, dict.ErrNoMemory))
+			case "wait":
+				childtest.Must(c.Wait(context.Background(), "Jim"))
+				return "got one"
+			case "hog":
+				for range 8 {
+					go func() {
+						for {
+							childtest.Must(c.Wait(context.Background(), "Jim"))()
+						}
+					}()
+					go func() {
+						for childtest.Must(true, paced.Wait(context.Background(), "Jim", 1)) {
+						}
+					}()
+				}
+			case "block":
+				for long := dict.String(strings.Repeat("x", 8000)); ; {
+					childtest.Must(z.Set("other", long))
+				}
 			case "acquire":
 				_, ok, err := c.Acquire("Jim")
 				return fmt.Sprint(ok, err)
@@ -190,4 +211,82 @@ func TestSlotsHoldThroughAResizeAndInANewZone(t *testing.T) {
 	must(t, childtest.Must(shm.Create("limits", 32<<10, shm.Dir(dir))).Close())
 	takeAll()
 	childtest.Start(t, dir).Ask("acquire", "false <nil>")
+}
+
+// awaitRows waits until so many processes hold or await slots of "Jim".
+func awaitRows(t *testing.T, z *shm.Zone, n int) {
+	testenv.Eventually(t, "the waiter is in line", func() bool { it, _ := z.Get("slots:api:Jim"); return len(it.String()) == 8+16*n })
+}
+
+func TestWaitersGetSlotsInOrderAlsoFromTheKilled(t *testing.T) {
+	z, dir := newZone(t)
+	c := newConcurrency(t, z.Dict, slots)
+	release := acquire(t, c, "Jim", true)
+	defer acquire(t, c, "Jim", true)()
+	var children []*childtest.Child
+	for i := range 4 {
+		children = append(children, childtest.Start(t, dir))
+		children[i].Send("wait")
+		awaitRows(t, z, 2+i)
+	}
+	children[1].Kill() // a waiter
+	release()
+	acquire(t, c, "Jim", false)
+	if got := children[2].Line(); got != "got one" {
+		t.Fatal(got)
+	}
+	children[0].Kill() // a holder
+	if got := children[3].Line(); got != "got one" {
+		t.Fatal(got)
+	}
+	acquire(t, c, "Jim", false)
+}
+
+func TestABusyProcessStarvesNoWaiter(t *testing.T) {
+	z, dir := newZone(t)
+	c := newConcurrency(t, z.Dict, slots)
+	defer acquire(t, c, "Jim", true)()
+	defer acquire(t, c, "Jim", true)()
+	paced := childtest.Must(limit.NewRate(z.Dict, "paced", 500, time.Second, 5))
+	for range 2 {
+		childtest.Start(t, dir).Ask("hog", "ready")
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	for range 20 {
+		release, err := c.Wait(ctx, "Jim")
+		release()
+		must(t, errors.Join(err, paced.Wait(ctx, "Jim", 5)))
+	}
+}
+
+func TestCallsOnABusyZone(t *testing.T) {
+	z, dir := newZone(t, shm.Timeout(5*time.Millisecond))
+	patient := childtest.Must(shm.Attach("limits", shm.Dir(dir)))
+	defer patient.Close()
+	c, waiting, r := newConcurrency(t, z.Dict, 1), newConcurrency(t, patient.Dict, 1), newRate(t, patient.Dict, 1, time.Second, 1)
+	defer acquire(t, c, "Rex", true)()
+	release := acquire(t, c, "Jim", true)
+	blocker := childtest.Start(t, dir)
+	blocker.Send("block")
+	testenv.Eventually(t, "a process is stopped with the lock", func() bool {
+		if blocker.Stop(); errors.Is(z.Delete("none"), dict.ErrBusy) {
+			return true
+		}
+		blocker.Signal(syscall.SIGCONT)
+		return false
+	})
+	release()
+	for _, wait := range []func(context.Context) error{
+		func(ctx context.Context) error { return errOf(waiting.Wait(ctx, "Jim")) },
+		func(ctx context.Context) error { return r.Wait(ctx, "Jim", 1) },
+	} {
+		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Millisecond)
+		if err := wait(ctx); !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("Wait: %v", err)
+		}
+		cancel()
+	}
+	blocker.Kill()
+	childtest.Must(waiting.Wait(t.Context(), "Jim"))() // with no further call on c
 }

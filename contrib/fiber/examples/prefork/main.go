@@ -1,5 +1,5 @@
-// Prefork is a Fiber application whose children share a rate limit, sessions and cached
-// pages. It needs no master.
+// Prefork is a Fiber application whose children share a rate limit, sessions, cached pages
+// and idempotency keys. It needs no master.
 //
 //	go run ./examples/prefork
 //	curl -i -b jar -c jar http://127.0.0.1:3000/visits
@@ -20,10 +20,12 @@ import (
 
 	"github.com/gofiber/fiber/v3"
 	"github.com/gofiber/fiber/v3/middleware/cache"
+	"github.com/gofiber/fiber/v3/middleware/idempotency"
 	"github.com/gofiber/fiber/v3/middleware/limiter"
 	"github.com/gofiber/fiber/v3/middleware/session"
 
 	shmfiber "github.com/shdict/shdict/contrib/fiber"
+	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -43,7 +45,9 @@ func run(addr string, limit int) error {
 	limits, err1 := shmfiber.NewLimiter(zone.Dict, "clients")
 	sessions, err2 := shmfiber.NewStorage(zone.Dict, "sessions")
 	pages, err3 := shmfiber.NewCacheStorage(zone.Dict, "pages")
-	if err := errors.Join(err1, err2, err3); err != nil {
+	replies, err4 := shmfiber.NewStorage(zone.Dict, "replies")
+	locks, err5 := shmfiber.NewLocker(zone.Dict, "replies")
+	if err := errors.Join(err1, err2, err3, err4, err5); err != nil {
 		return err
 	}
 
@@ -61,6 +65,14 @@ func run(addr string, limit int) error {
 	})
 	app.Get("/pages/:name", cache.New(cache.Config{Storage: pages, Expiration: time.Hour}), func(c fiber.Ctx) error {
 		return c.SendString(strings.Repeat(fmt.Sprintln("made by process", pid, "at", time.Now()), 500))
+	})
+	app.Post("/orders", idempotency.New(idempotency.Config{Storage: replies, Lock: locks}), func(c fiber.Ctx) error {
+		n, _, err := zone.Incr("orders", 1, dict.Init(0), dict.Pinned())
+		if err != nil {
+			return err
+		}
+		time.Sleep(5 * time.Millisecond) // in place of a payment
+		return c.SendString(fmt.Sprintln("order", n))
 	})
 	return app.Listen(addr, fiber.ListenConfig{EnablePrefork: true})
 }

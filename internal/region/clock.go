@@ -68,12 +68,17 @@ func (c *Clock) calibrate(before, now int64) {
 	case c.firstTicks == 0 || elapsed > 1e9 || before < c.firstTicks:
 		c.firstTicks, c.firstNanos = int64(ticks()), now
 	case elapsed > 10e6:
-		// NTP may slew the clock by a tenth either way, so take off a quarter. No counter runs
-		// at over 10 GHz, but one may go on while the host is suspended.
-		if span := (before - c.firstTicks) * 1e6 / elapsed; span < 10e6 {
-			c.span.Store(uint64(span) * 3 / 4)
-		} else {
-			c.firstTicks = 0
-		}
+		c.span.Store(spanOf(before-c.firstTicks, elapsed))
+		c.firstTicks = 0
 	}
+}
+
+// spanOf returns a lower bound on the ticks in a millisecond, or 0 if the sample is no good. No
+// counter runs at over 10 GHz, but one may go on while the host is suspended. NTP may slew the
+// clock by a tenth either way, so it takes off a quarter.
+func spanOf(ticks, nanos int64) uint64 {
+	if ticks >= 10*nanos || ticks < 0 {
+		return 0
+	}
+	return uint64(ticks*1e6/nanos) * 3 / 4
 }

@@ -30,3 +30,15 @@ func TestAClockAgreesWithNanotimeOnEveryRead(t *testing.T) {
 		t.Error("the clock never came to use the counter")
 	}
 }
+
+func TestASuspendBetweenTwoSamplesSpoilsNoSpan(t *testing.T) {
+	const gigahertz, elapsed = 3, 20e6
+	if got := spanOf(gigahertz*elapsed, elapsed); got != gigahertz*1e6*3/4 {
+		t.Errorf("without a suspend: %d", got)
+	}
+	for suspend := time.Second; suspend < 1000*24*time.Hour; suspend += suspend / 50 {
+		if got := spanOf(gigahertz*(elapsed+int64(suspend)), elapsed); got != 0 {
+			t.Fatalf("after a suspend of %v: %d", suspend, got)
+		}
+	}
+}

@@ -49,23 +49,22 @@ func cellOf(value *[cellSize]byte, flags uint32) Cell {
 }
 
 func (s *Shard) editSlow(f found, key string, hash uint64, edit Editor) error {
-	var ws writeState
+	g := guard{Shard: s, hash: hash}
 	for a := writes | sweeps | cancels; ; a, f.at = a&^sweeps, unsure {
-		g := guard{Shard: s, hash: hash}
 		at, err := g.enterSlow(f, 0, key, a)
-		if err != nil {
-			return err
-		}
 		if f.at == 0 && g.expireColdest(2) { // which tryEnter has not seen to
 			at = g.lookup(key)
 		}
-		if err = g.finish(&ws, g.edit(at, key, edit, &ws)); !again(err) {
+		if err == nil {
+			err = g.edit(at, key, edit)
+		}
+		if err = g.finish(err); !again(err) {
 			return err
 		}
 	}
 }
 
-func (g *guard) edit(at ref, key string, edit Editor, ws *writeState) error {
+func (g *guard) edit(at ref, key string, edit Editor) error {
 	var (
 		value [cellSize]byte
 		old   Cell
@@ -84,5 +83,5 @@ func (g *guard) edit(at ref, key string, edit Editor, ws *writeState) error {
 	binary.LittleEndian.PutUint64(value[:], c.First)
 	binary.LittleEndian.PutUint64(value[8:], c.Second)
 	t := g.deadline(g.readClock(), ttl) // from no earlier than the editor's own reading
-	return g.store(at, key, region.AsString(value[:]), plainString|pinned, c.Flags, t, &Write{Evict: true}, ws)
+	return g.store(at, key, region.AsString(value[:]), plainString|pinned, c.Flags, t, &Write{Evict: true})
 }

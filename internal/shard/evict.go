@@ -5,18 +5,37 @@ import (
 	"github.com/shdict/shdict/rbtree"
 )
 
-// chancesPerPage bounds the second chances that a write gives, for each page that it
-// needs. Otherwise one write would pass over a whole shard that has been read.
-//
-// A write that has given them all may borrow one of the spare pages, and those after it
-// go on with the pass until that is paid back. Only if the page is used up too does an
-// entry go although it was seen. That takes a run of some 30 MB of seen entries.
-const chancesPerPage = 2048
+// Second chances are rationed, or one write would pass over a whole shard that has been read.
+// Each write to the shard earns some, and they can be saved up to a cap. When none is left, an
+// entry goes although it was seen. A chance is cheap if the next entry is in the same page.
+const (
+	nearChance, farChance = 1, 16
+	chancesPerWrite       = 12 * farChance
+	chancesPerEviction    = farChance / 4 // so that a large write too spares what is in use
+	maxChances            = 4096 * farChance
+)
 
-// evict evicts the next entry in line, or passes over it: always if it is pinned or is
-// g.target, and with givesChance if it was seen. It reports false when only pinned entries
-// and g.target are left.
-func (g *guard) evict(w *Write, ws *writeState, givesChance bool) bool {
+// grantsChance reports whether an entry that was seen gets its second chance.
+func (g *guard) grantsChance(at, next ref) bool {
+	earned := uint32(g.ctl.Writes*chancesPerWrite + g.ctl.Evictions*chancesPerEviction)
+	ahead, cost := g.root.chancesSpent-earned, uint32(farChance)
+	if ahead > maxChances { // it is behind
+		ahead = 0
+	}
+	if (at-g.firstPage)>>g.pageShift == (next-g.firstPage)>>g.pageShift {
+		cost = nearChance
+	}
+	// The write's own count keeps it from living on what others earn while it yields.
+	if max(ahead, g.chances)+cost > maxChances {
+		return false
+	}
+	g.root.chancesSpent, g.chances = earned+ahead+cost, g.chances+cost
+	return true
+}
+
+// evict evicts the next entry in line, or passes over it: if it is pinned, is g.target or gets a
+// second chance. It reports false when only pinned entries and g.target are left.
+func (g *guard) evict(w *Write) bool {
 	cursor, end := g.root.cursors[evictCursor], g.mainEnd()
 	before, at := cursor, g.link(cursor).next
 	mainIsEmpty := cursor == end || at == g.target && at == end
@@ -28,25 +47,23 @@ func (g *guard) evict(w *Write, ws *writeState, givesChance bool) bool {
 	}
 
 	switch e := g.entry(at); {
-	case at == lruAt || !g.r.Has(at) || e.prev != before || ws.passed > 64*g.maxEntries():
+	case at == lruAt || !g.r.Has(at) || e.prev != before || g.passed > 64*g.maxEntries():
 		g.r.Fail(region.BadQueue, at)
 	case e.meta()&pinned != 0 && !fromProbation:
 		g.r.Link(&g.root.cursors[evictCursor], at)
-	// Readers may set bits as fast as this clears them, so stop after two rounds.
-	case at == g.target || g.clearSeen(at) && givesChance && ws.chances <= 2*int64(g.root.lru.word):
-		ws.chances++
+	case at == g.target || g.clearSeen(at) && g.grantsChance(at, e.next):
 		g.secondChance(at, fromProbation)
 	default:
 		if fromProbation {
 			g.addGhost(e.hash)
 		}
-		w.Forcible = true
+		w.Forcible, g.chances = true, g.chances-min(g.chances, chancesPerEviction)
 		g.ctl.Evictions++
 		g.remove(at)
 		g.prefetchRemoval(g.link(before).next)
 		return true
 	}
-	ws.passed++
+	g.passed++
 	g.spend(costVisit)
 	g.r.Commit()
 	return true

@@ -17,6 +17,7 @@ import (
 	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/shard"
+	"github.com/shdict/shdict/lock"
 )
 
 // use reads a key, and sets it if it is missing, as a cache's user does.
@@ -111,48 +112,32 @@ func TestS3FIFOHoldsNearlyAsMuchAsLazy(t *testing.T) {
 	}
 }
 
-// With every entry seen, no write may pass over them all, nor evict one of them unless
-// it has given them all their second chance.
-func TestNoWritePassesOverAWholeZoneThatWasRead(t *testing.T) {
+// A run of entries that were read is spared for as long as second chances are left. After that,
+// a write succeeds all the same.
+func TestSecondChancesAreRationed(t *testing.T) {
 	for _, c := range []dict.Config{{Size: 4 << 20, LazyLRU: true}, {Size: 4 << 20, S3FIFO: true}} {
-		z := newZone(t, c)
-		n := z.fill("k", 8)
-		for i := range n {
-			z.use(t, name("k", i), 8)
-		}
-		s := z.shards[0]
-		for i, seen := 0, n; seen > 0; i++ {
-			forcible := z.set(t, name("n", i), 8)
-			left := s.Seen()
-			if seen-left > 2100 || forcible && left > 0 && c.LazyLRU || i > n/2000 {
-				t.Fatalf("%+v: write %d passed over %d entries, left %d, and evicted: %v", c, i, seen-left, left, forcible)
+		for _, run := range []int{3000, 30_000} {
+			z := newZone(t, c)
+			for _, i := range rand.New(rand.NewPCG(testenv.Seed(t), 0)).Perm(run) { // far apart, and in the order of their names
+				z.set(t, name("k", i), 8)
 			}
-			if seen = left; forcible { // probation has shrunk to its share
-				break
+			for i := range run {
+				z.set(t, name("k", i), 8)
+			}
+			for i := range run {
+				z.use(t, name("k", i), 8)
+			}
+			z.fill("f", 8)
+			for i := range 3000 {
+				before := z.shards[0].Seen()
+				if z.set(t, name("n", i), 8); c.LazyLRU && before-z.shards[0].Seen() > 5000 {
+					t.Fatalf("%+v: write %d passed over %d entries", c, i, before-z.shards[0].Seen())
+				}
+			}
+			if left := z.count("k", run); left < run-run/12 || run == 3000 && left != run {
+				t.Errorf("%+v: %d of %d entries that were read are left", c, left, run)
 			}
 		}
-		z.set(t, "last", 8)
-		if z.FreeSpace() != 0 || s.FreePages() != shard.SparePages {
-			t.Errorf("%+v: %d spare pages are left", c, s.FreePages())
-		}
-	}
-}
-
-// Past the run that the borrowed page covers, entries that were seen have to go.
-func TestAWriteSucceedsWhenNoSecondChanceIsLeft(t *testing.T) {
-	z := newZone(t, dict.Config{Size: 4 << 20, LazyLRU: true})
-	n := z.fill("k", 8)
-	for i := range n {
-		z.use(t, name("k", i), 8)
-	}
-	for i := range 20 {
-		seen := z.shards[0].Seen()
-		if z.set(t, name("l", i), 4000); seen-z.shards[0].Seen() > 2048+2*256 {
-			t.Fatalf("write %d passed over %d entries", i, seen-z.shards[0].Seen())
-		}
-	}
-	if st := z.stats(t); z.count("l", 20) != 20 || st.Evictions == 0 || st.Evictions > 20*4096/64+256 {
-		t.Errorf("%+v", st)
 	}
 }
 
@@ -221,13 +206,31 @@ func TestAReservationHoldsUpASafeWriteUntilItLapses(t *testing.T) {
 	}
 }
 
+func TestADeadOwnersReservationHoldsUpNobody(t *testing.T) {
+	for what, write := range map[string]func(z zone) (forcible bool, err error){
+		"RPush": func(z zone) (bool, error) { _, err := z.RPush("list", dict.Number(1)); return false, err },
+		"Set":   func(z zone) (bool, error) { return z.Set("k", dict.String(text(0, 900))) },
+	} {
+		z := newZone(t, dict.Config{Size: 1 << 20})
+		z.set(t, "large", 100<<10)
+		z.fill("f", 100)
+		must(t, z.Delete("large"))
+		z.shards[0].Reserve(uint32(z.shards[0].FreePages() - shard.SparePages))
+		env := z.shards[0].Env()
+		env.Timeout, env.Alive = time.Nanosecond, func(lock.ID) bool { return false }
+		if forcible, err := write(z); forcible || err != nil {
+			t.Errorf("%s: evicted %v, %v", what, forcible, err)
+		}
+	}
+}
+
 func TestATooLargeValueIsToldWhy(t *testing.T) {
 	z := newZone(t, dict.Config{Size: 1 << 20, Shards: 16})
 	v := dict.String(text(0, 100<<10))
 	_, set := z.Set("k", v)
 	_, pushed := z.RPush("k", v)
 	for _, err := range []error{set, pushed} {
-		if !errors.Is(err, dict.ErrNoMemory) || !strings.Contains(err.Error(), "too large for a shard") || !strings.Contains(err.Error(), "16 shards") {
+		if !errors.Is(err, dict.ErrNoMemory) || !strings.Contains(err.Error(), "too large for a shard") || !strings.Contains(err.Error(), "16 shards") || !strings.Contains(err.Error(), "over 64 MiB") {
 			t.Errorf("got %v", err)
 		}
 	}

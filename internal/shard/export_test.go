@@ -45,7 +45,7 @@ func (s *Shard) FreePages() int { return s.pool.Available() }
 // Reserve reserves pages for a write that does not exist.
 func (s *Shard) Reserve(pages uint32) {
 	s.ctl.reserver = s.env.Self
-	s.ctl.reservation = reservation{pages: pages, ticket: 99, until: s.readClock() + renewalMillis}
+	s.ctl.reservation = reservation{pages: pages, ticket: 99, until: s.readClock() + untilMillis}
 }
 
 // Seen returns how many entries are marked as seen.

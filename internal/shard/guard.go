@@ -13,6 +13,7 @@ import (
 // guard is one call's critical section. It lives on the call's stack.
 type guard struct {
 	*Shard
+	writeState
 	failure error  // why lock failed
 	hash    uint64 // of the call's key
 	seq     uint64 // the shard's when the lock was taken
@@ -27,7 +28,7 @@ type guard struct {
 	wake        watch.WakeSet // to wake after unlocking
 	access      access        // as the lock was taken; with writes, seq is odd
 	held        bool
-	madeGarbage bool
+	madeGarbage bool // of its own key, which it frees before it leaves
 	yieldsEarly bool // yielding loses none of its work, so it yields to any waiter
 }
 
@@ -58,8 +59,8 @@ func (g *guard) enter(key string, a access) (ref, error) {
 // enterSlow is enter for a caller that has called tryEnter.
 func (g *guard) enterSlow(f found, now expiry, key string, a access) (ref, error) {
 	at := f.at
-	if at != unsure {
-		g.held, g.access, g.clock = true, a, now
+	if g.target = 0; at != unsure {
+		g.held, g.access, g.clock, g.vacancy, g.work, g.timed = true, a, now, 0, 0, 0
 		if at == 0 {
 			g.vacancy = slot(f.meta)
 		}
@@ -133,7 +134,7 @@ func (g *guard) recover() {
 		g.renumber()
 	}
 	g.ctl.Recoveries++
-	g.ctl.reservation.pages = 0 // most likely the dead holder's; a live owner renews it
+	g.ctl.reservation.pages = 0 // most likely the dead holder's
 	g.end()
 }
 

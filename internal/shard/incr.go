@@ -25,21 +25,20 @@ func (s *Shard) Incr(key string, hash uint64, delta, init float64, w *Write) (fl
 }
 
 func (s *Shard) incrSlow(f found, now expiry, key string, hash uint64, delta, init float64, w *Write) (float64, error) {
-	var ws writeState
+	g := guard{Shard: s, hash: hash}
 	for a := usual | cancels; ; a, f.at = a&^sweeps, unsure {
-		g := guard{Shard: s, hash: hash}
+		var n float64
 		at, err := g.enterSlow(f, now, key, a)
-		if err != nil {
-			return 0, err
+		if err == nil {
+			n, err = g.incr(at, key, delta, init, w)
 		}
-		n, err := g.incr(at, key, delta, init, w, &ws)
-		if err = g.finish(&ws, err); !again(err) {
+		if err = g.finish(err); !again(err) {
 			return n, err
 		}
 	}
 }
 
-func (g *guard) incr(at ref, key string, delta, init float64, w *Write, ws *writeState) (float64, error) {
+func (g *guard) incr(at ref, key string, delta, init float64, w *Write) (float64, error) {
 	var (
 		m     meta
 		flags uint32
@@ -59,5 +58,5 @@ func (g *guard) incr(at ref, key string, delta, init float64, w *Write, ws *writ
 	}
 	var buf [8]byte
 	binary.LittleEndian.PutUint64(buf[:], math.Float64bits(init+delta))
-	return init + delta, g.store(at, key, region.AsString(buf[:]), m, flags, t, w, ws)
+	return init + delta, g.store(at, key, region.AsString(buf[:]), m, flags, t, w)
 }

@@ -20,7 +20,7 @@ const (
 	bytesPerBucket = 128
 	// sparePages are kept free, so that a new value can be written before the old
 	// one is freed even in a full shard. A shard smaller than smallShard gets them
-	// on top of its declared size. Eviction may borrow one: see chancesPerPage.
+	// on top of its declared size. One may be borrowed: see room.borrow.
 	sparePages = 5
 	smallShard = 128 << 10
 	// wordsPerBit is the memory that one bit of a bitmap stands for: less
@@ -105,7 +105,7 @@ func Plan(size int64, mode Mode) Layout {
 // covers it. The lock guards it.
 type control struct {
 	lock uint32
-	// reserver is the handle that made the reservation, for reports.
+	// reserver is the handle that made the reservation.
 	reserver lock.ID
 	// seq is a seqlock's counter: odd while the lock's holder may be changing the shard.
 	seq uint64
@@ -145,6 +145,8 @@ type root struct {
 	mainEnd        ref    // the last entry of the main queue, or the sentinel
 	probationWords uint32 // the size of the entries after it
 	ghostSlots     uint32 // how much of the ghost table is in use
+
+	chancesSpent uint32 // see grantsChance; a hint, which needs no journal
 }
 
 const (

@@ -17,32 +17,28 @@ const (
 // Push adds v to the list under key, and returns its new length. Over a missing or
 // expired key it starts a list, with the TTL and pin of w.
 func (s *Shard) Push(key string, hash uint64, v Value, to End, w *Write) (length int, _ error) {
-	var ws writeState
+	g := guard{Shard: s, hash: hash}
 	for a := usual | cancels; ; a &^= sweeps {
-		g := guard{Shard: s, hash: hash}
 		at, err := g.enter(key, a)
-		if err != nil {
-			return 0, err
+		if g.target = at; err == nil && g.live(at) {
+			length, err = g.extendList(v, to, w)
+		} else if err == nil {
+			length, err = 1, g.startList(key, v, w)
 		}
-		if g.target = at; g.live(at) {
-			length, err = g.extendList(v, to, w, &ws)
-		} else {
-			length, err = 1, g.startList(key, v, w, &ws)
-		}
-		if err = g.finish(&ws, err); !again(err) {
+		if err = g.finish(err); !again(err) {
 			return length, err
 		}
 	}
 }
 
 // extendList adds an element to g.target.
-func (g *guard) extendList(v Value, to End, w *Write, ws *writeState) (int, error) {
+func (g *guard) extendList(v Value, to End, w *Write) (int, error) {
 	m := g.link(g.target).meta()
 	if m&isList == 0 {
 		return 0, errs.ErrNotList
 	}
 	sh := g.shapeOf(roleElement|kindBits(v.Kind)|m&pinned, 0, len(v.Data))
-	if err := g.ensureSpace(w, ws, false, sh); err != nil {
+	if err := g.ensureSpace(w, false, sh); err != nil {
 		return 0, err
 	}
 	g.wrote()
@@ -50,10 +46,10 @@ func (g *guard) extendList(v Value, to End, w *Write, ws *writeState) (int, erro
 }
 
 // startList puts a list of one element in the place of g.target, which may be 0.
-func (g *guard) startList(key string, v Value, w *Write, ws *writeState) error {
+func (g *guard) startList(key string, v Value, w *Write) error {
 	head := g.shapeOf(roleEntry|isList|w.meta(KindNil), len(key), 0)
 	sh := g.shapeOf(roleElement|w.meta(v.Kind), 0, len(v.Data))
-	if err := g.ensureSpace(w, ws, true, head, sh); err != nil {
+	if err := g.ensureSpace(w, true, head, sh); err != nil {
 		return err
 	}
 	g.wrote()

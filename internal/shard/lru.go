@@ -22,8 +22,16 @@ import (
 // probation. While probation has over a tenth of the bytes, eviction takes its oldest
 // entry: if that was seen, mainEnd steps over it; if not, it is evicted and leaves a
 // ghost. A new key that is a ghost goes straight to main, as do lists and pinned entries.
+//
+// Eviction steps evictCursor over the pinned entries that it meets. So that it never meets
+// a long run, a shard with many puts each new one before the cursor, and moves none.
 
-const probationShare = 10
+const (
+	probationShare = 10
+	manyPinned     = 4096
+)
+
+func (s *Shard) isSetAside(m meta) bool { return m&pinned != 0 && s.root.pinnedEntries > manyPinned }
 
 // mainEnd returns the last entry of main, or the sentinel.
 func (s *Shard) mainEnd() ref {
@@ -49,7 +57,9 @@ func (s *Shard) promote(at ref) {
 	r, root := s.r, s.root
 	e := region.Unchecked[link](r, at)
 	prev, next, newest := e.prev, e.next, root.lru.prev
-	if !r.Has(prev) || !r.Has(next) || !r.Has(newest) {
+	if s.isSetAside(e.meta()) {
+		return
+	} else if !r.Has(prev) || !r.Has(next) || !r.Has(newest) {
 		r.Fail(region.BadQueue, at)
 		return
 	}
@@ -90,12 +100,18 @@ func (s *Shard) admit(at, old ref) (onProbation bool) {
 	return eligible && !s.takeGhost(e.hash) && s.env.Restoring.Load() == 0
 }
 
-// enqueue puts an entry at the end of probation, or of main. A rollback does not restore
-// the entry's own links, so it has to be new.
+// enqueue puts an entry at the end of probation, of the pinned or of main. A rollback does
+// not restore the entry's own links, so it has to be new.
 func (s *Shard) enqueue(at ref, onProbation bool) {
 	r, prev, next := s.r, s.root.lru.prev, lruAt
 	if onProbation {
 		s.setProbation(at, true)
+	} else if s.isSetAside(region.Unchecked[link](r, at).meta()) {
+		prev = s.root.cursors[evictCursor]
+		next = s.link(prev).next
+		if r.Link(&s.root.cursors[evictCursor], at); s.root.mainEnd == prev {
+			r.Link(&s.root.mainEnd, at)
+		}
 	} else if s.mode == S3FIFO {
 		prev = s.root.mainEnd
 		next = s.link(prev).next

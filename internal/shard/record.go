@@ -89,15 +89,17 @@ func (g *guard) removeGarbage(at ref) {
 	g.r.Link(&l.next, 0)
 }
 
-// discard frees a record that is in no queue. One of several chunks goes to the
-// garbage queue, which the guard empties as it leaves.
+// discard frees a record that is in no queue. One of several chunks goes to the garbage queue.
+// The guard empties that as it leaves if the record was its own key's. A write that only
+// came across a long list leaves it to those who need the space.
 func (g *guard) discard(at ref) {
-	if m := g.link(at).meta(); m&chained == 0 && (m&isList == 0 || g.list(at).elements.word == 0) {
+	m := g.link(at).meta()
+	if m&chained == 0 && (m&isList == 0 || g.list(at).elements.word == 0) {
 		g.free(at)
 		return
 	}
 	g.addGarbage(at)
-	g.madeGarbage = true
+	g.madeGarbage = g.madeGarbage || g.hash == 0 || m.role() != roleEntry || g.entry(at).hash == Short(g.hash)
 }
 
 // freeGarbageChunk frees one chunk of the garbage queue, and commits. It reports whether it did.

@@ -1,11 +1,12 @@
 package shard
 
 import (
-	"cmp"
+	"sync/atomic"
 	"time"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/lock"
 )
 
 // reservation keeps the pages that a write has freed so far for that write, while it
@@ -13,84 +14,84 @@ import (
 // could empty the shard. Small writes that may evict do so for themselves meanwhile. Safe
 // writes and other large ones wait, if they need memory and there is no other.
 //
-// Its owner renews it each time that it yields. It lapses in case the owner has died
-// outside the lock, or is stopped.
+// Anyone may end it, without the lock, by storing 0 in pages. A live owner then makes it again.
 type reservation struct {
-	pages, ticket uint32
-	until         expiry
+	pages  uint32
+	ticket uint32 // tells the writes of control.reserver apart
+	until  expiry // when v0.1 takes it to have lapsed
 }
 
 const (
-	// The first release ignores a reservation after until, which is renewalMillis ahead.
-	// A busy machine can keep an owner waiting for longer, so here it lasts graceMillis more.
-	renewalMillis = 100
-	graceMillis   = 900
-
+	// A reservation lapses when its owner has been stopped for so long.
+	reservationLife = time.Second
+	untilMillis     = 100
 	reservationPoll = 100 * time.Microsecond
 	// largeWrite is the most pages that a write can expect to free without yielding.
 	largeWrite = 16
 )
 
 // reservedByOthers returns the pages that another write has reserved.
-func (g *guard) reservedByOthers(ws *writeState) int {
+func (g *guard) reservedByOthers() int {
 	r := &g.ctl.reservation
-	// Counting the waits ends them even if the zone's clock stands still.
-	if r.pages != 0 && (r.until+graceMillis < g.now() || r.until > g.now()+renewalMillis+graceMillis ||
-		*r == ws.awaited && time.Duration(ws.waits)*reservationPoll > graceMillis*time.Millisecond) {
+	if r.pages != 0 && g.now()+untilMillis-r.until > expiry(reservationLife.Milliseconds()) {
 		r.pages = 0
 	}
-	if r.ticket == ws.ticket {
+	if r.ticket == g.ticket {
 		return 0
 	}
 	return int(r.pages)
 }
 
-// awaitReservation has a write try again shortly. A safe write waits out one reservation.
-// If there is another by then, the shard is full by any measure.
-func (g *guard) awaitReservation(w *Write, ws *writeState) error {
-	r := g.ctl.reservation
-	if !w.Evict && ws.awaited.ticket != 0 && ws.awaited.ticket != r.ticket {
-		return g.refuse()
+// reserve reserves pages, unless another write has. Holes that add up to no page yet
+// count as one, if live entries were evicted for them.
+func (g *guard) reserve(w *Write, pages int) {
+	r := &g.ctl.reservation
+	if !w.Evict || pages <= 1 && !w.Forcible || g.reservedByOthers() != 0 {
+		return
 	}
-	if ws.waits++; r != ws.awaited {
-		ws.awaited, ws.waits = r, 0
+	if g.ticket == 0 || r.ticket != g.ticket {
+		g.ticket = (r.ticket + 1) | 1
 	}
-	ws.waitingFor = max(g.ctl.reserver, 1)
-	return errAgain
+	g.ctl.reserver, *r = g.env.Self, reservation{uint32(max(pages, 1)), g.ticket, g.now() + untilMillis}
 }
 
-// sleepOnReservation follows awaitReservation, once the lock is released. It returns
-// errAgain, or a BusyError.
-func (s *Shard) sleepOnReservation(ws *writeState) error {
-	owner, now := ws.waitingFor, region.Nanotime()
-	ws.waitingFor, ws.waitingSince = 0, cmp.Or(ws.waitingSince, now)
-	if waited := time.Duration(now - ws.waitingSince); s.env.Timeout == 0 || waited < s.env.Timeout {
+// unreserve ends the write's reservation. It takes no lock, which the write may have given up on.
+func (g *guard) unreserve() { g.endReservation(g.ticket) }
+
+func (s *Shard) endReservation(ticket uint32) {
+	if region.Pin(); s.Attached() && atomic.LoadUint32(&s.ctl.reservation.ticket) == ticket {
+		atomic.StoreUint32(&s.ctl.reservation.pages, 0)
+	}
+	region.Unpin()
+}
+
+// awaitReservation ends the reservation of an owner that is dead, and otherwise sleeps a
+// moment, but for the first time. It returns errAgain, or a BusyError.
+func (g *guard) awaitReservation() error {
+	var ticket, owner uint32
+	if region.Pin(); g.Attached() {
+		ticket, owner = atomic.LoadUint32(&g.ctl.reservation.ticket), atomic.LoadUint32((*uint32)(&g.ctl.reserver))
+	}
+	region.Unpin()
+	first := g.waitingSince == 0
+	if first {
+		g.waitingSince = region.Nanotime()
+	}
+	// The waiter keeps its own time, since nginx's clock stands still during a call.
+	waited := time.Duration(region.Nanotime() - g.waitingSince)
+	switch {
+	case g.env.Timeout != 0 && waited >= g.env.Timeout && !first:
+	case waited > reservationLife || owner != 0 && !g.env.Alive(lock.ID(owner)):
+		g.endReservation(ticket)
+		return errAgain
+	case first:
+		return errAgain
+	default:
 		select {
 		case <-time.After(reservationPoll):
 			return errAgain
-		case <-s.done:
+		case <-g.done:
 		}
 	}
-	return &errs.BusyError{PID: s.env.PID(owner), Held: time.Duration(now - ws.waitingSince)}
-}
-
-// reserve reserves pages, unless another write has. Holes that add up to no page yet
-// count as one, if live entries were evicted for them.
-func (g *guard) reserve(w *Write, ws *writeState, pages int) {
-	r := &g.ctl.reservation
-	if !w.Evict || pages <= 1 && !w.Forcible || r.pages != 0 && r.ticket != ws.ticket {
-		return
-	}
-	if ws.ticket == 0 || r.ticket != ws.ticket {
-		ws.ticket = (r.ticket + 1) | 1
-	}
-	g.ctl.reserver = g.env.Self
-	*r = reservation{pages: uint32(max(pages, 1)), ticket: ws.ticket, until: g.now() + renewalMillis}
-}
-
-// unreserve ends the write's reservation, if it has one.
-func (g *guard) unreserve(ws *writeState) {
-	if g.held && ws.ticket != 0 && ws.ticket == g.ctl.reservation.ticket {
-		g.ctl.reservation.pages = 0
-	}
+	return &errs.BusyError{PID: g.env.PID(lock.ID(owner)), Held: waited}
 }

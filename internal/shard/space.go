@@ -1,59 +1,69 @@
 package shard
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
 
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/region"
-	"github.com/shdict/shdict/lock"
 	"github.com/shdict/shdict/slab"
 )
 
 // writeState is what a write carries from one critical section to the next.
 type writeState struct {
-	passed  int64 // entries that eviction has passed over
-	chances int64 // second chances among those
-
-	ticket       uint32      // of its own reservation
-	awaited      reservation // another's, when it last had to wait for one
-	waits        int32       // how often that has not changed
-	waitingFor   lock.ID     // unless 0, it is to sleep now, for this handle's reservation
-	waitingSince int64
-	yielded      bool // it has run out of budget before
-
-	tooLarge bool // for an empty shard
-	// usage is that of the list that the write replaces. It is measured only if the
-	// list's size alone does not show that the write fits.
-	needsUsage bool
-	usage      *listUsage
+	chances      uint32     // what it has spent on second chances, less what it has earned
+	passed       int64      // entries that eviction has passed over; it ends a loop in a damaged queue
+	searched     int32      // the work of its looks at pages that had nothing expired
+	ticket       uint32     // of its own reservation
+	waitingSince int64      // for another's
+	usage        *listUsage // of the list that it replaces, if that had to be measured
 }
+
+// searchBudget is about two milliseconds of looking for expired entries in vain. That takes
+// long only where most pages have a bound that is out of date, as after FlushAll and a refill.
+const searchBudget = 8 * workBudget
+
+// These end a critical section, and tell finish what to do outside it.
+var (
+	errTooLarge   = errors.New("too large")
+	errReserved   = errors.New("reserved")
+	errUnmeasured = errors.New("unmeasured")
+)
 
 // ensureSpace makes sure that records of these shapes can be built, and that g.target,
 // if replaces is set, can then be freed. It may move any chunk and free any expired
-// entry, g.target included. Its errors are ErrNoMemory and errAgain.
-func (g *guard) ensureSpace(w *Write, ws *writeState, replaces bool, shapes ...shape) error {
-	if sh := shapes[0]; len(shapes) == 1 && sh.overflow == 0 && g.ctl.reservation.pages == 0 && g.hasChunk(sh.class) {
+// entry, g.target included. Its caller passes an error on to finish.
+func (g *guard) ensureSpace(w *Write, replaces bool, shapes ...shape) error {
+	if g.hasChunks(shapes) {
 		return nil
 	}
-	var need slab.Demand
+	r := room{g: g, replaces: replaces && g.live(g.target)}
 	for _, sh := range shapes {
-		g.demand(&need, sh, 1)
+		g.demand(&r.need, sh, 1)
 	}
 	if g.target != 0 {
 		g.use(g.target)
 		g.r.Commit()
 	}
-	return g.makeSpace(w, ws, replaces, &need)
+	return r.make(w)
+}
+
+// hasChunks reports whether records of one chunk each can be built at once.
+func (s *Shard) hasChunks(shapes []shape) bool {
+	if sh := shapes[0]; len(shapes) == 1 {
+		return sh.overflow == 0 && s.hasChunk(sh.class)
+	}
+	return shapes[0].overflow|shapes[1].overflow|s.ctl.reservation.pages == 0 && s.pool.FreePages() >= sparePages+2
 }
 
 // hasChunk reports whether a chunk of class c can be had with no compaction, and without
-// touching the spare pages.
+// touching spare or reserved pages.
 func (s *Shard) hasChunk(c slab.Class) bool {
 	_, _, holes := s.pool.Usage(c)
-	if surplus := s.pool.Available() - sparePages; surplus != 0 {
-		return surplus > 0 && (holes > 0 || s.pool.FreePages() > 0)
+	if surplus := s.pool.Available() - sparePages; surplus != 0 || s.ctl.reservation.pages != 0 {
+		return surplus > 0 && s.ctl.reservation.pages == 0 && (holes > 0 || s.pool.FreePages() > 0)
 	}
 	return holes > 0 && (holes+1)*s.pool.Size(c) <= s.pageSize // or they would be a spare page
 }
@@ -69,103 +79,125 @@ func (g *guard) onlyEvictionHelps(w *Write, bytes int) bool {
 	return holes == 0 && g.pool.Available() == sparePages && !g.expired(g.earliestExpiry())
 }
 
-// makeSpace is the general path of ensureSpace.
-func (g *guard) makeSpace(w *Write, ws *writeState, replaces bool, need *slab.Demand) error {
-	pages := g.pool.Alone(need)
-	if ws.tooLarge = pages > g.pages-sparePages; ws.tooLarge {
-		return g.refuse()
-	}
-	// net is what the write needs once the old value is freed. Unless that is exact, the
-	// old value is a list that has not been measured, and gives back at least credit pages.
-	net, credit, exact := *need, 0, true
-	if replaces = replaces && g.target != 0; replaces {
-		credit, exact = g.subtract(&net, ws)
-	}
-	reserved := g.reservedByOthers(ws)
-	// It may take no memory that another write has freed, holes included.
-	waits := reserved > 0 && (!w.Evict || ws.yielded || pages > largeWrite) && g.pool.Alone(&net) > 0
-
-	// possible: pinned entries are known not to be in the way. exhausted: all others are gone.
-	for possible, exhausted := false, false; !g.r.Failed(); {
-		if replaces && g.target == 0 { // it had expired, and is freed
-			net, credit, exact, replaces = *need, 0, true, false
-		}
-		// cost is in pages for net, and beside for the new value next to the old.
-		available, cost, beside := g.pool.Available(), g.pool.Cost(&net)-credit, g.pool.Cost(need)
-		givesChances := ws.chances < int64(pages)*chancesPerPage
-		fits := exhausted || available-cost >= sparePages+reserved
-		switch {
-		case waits:
-			fits = available-cost > sparePages+reserved
-		case fits:
-		case !givesChances && reserved == 0 && beside <= available:
-			fits = available-cost >= sparePages-1 // see chancesPerPage
-		case cost <= 0:
-			// One that can evict first pays back a borrowed page.
-			fits = !w.Evict || available >= sparePages || g.mode == Exact
-		}
-		fitsBeside := fits && beside <= available
-
-		switch {
-		case fitsBeside && g.pool.Ready(need):
-			return nil
-		case !fitsBeside && g.freeWaste():
-		case fits && g.pool.Compact(need, g.move):
-		case fits:
-			g.freeOldFirst(replaces, need)
-			return nil
-		case waits:
-			return g.awaitReservation(w, ws)
-		case !exact && !g.live(g.target):
-			g.removeExpired(g.target)
-		case !exact:
-			ws.needsUsage = true
-			return errAgain
-		case !w.Evict || !possible && !g.pinsAllow(ws, replaces, need):
-			return g.refuse()
-		default:
-			// With only pinned entries left, it fits: what made it look otherwise
-			// was a reservation, or a list that has grown since it was measured.
-			possible, exhausted = true, !g.evict(w, ws, givesChances)
-		}
-		if g.overBudget() && !exhausted {
-			ws.yielded = true
-			g.reserve(w, ws, min(cost, g.pool.Available()-sparePages))
-			return errAgain
-		}
-	}
-	return errAgain // leave reports the damage
+// room is the space that one write needs, for one critical section.
+type room struct {
+	g        *guard
+	replaces bool        // g.target is live, and will be freed
+	need     slab.Demand // the new records
+	net      slab.Demand // the same, less the old ones
+	credit   int         // pages that an old list gives back at least, if net lacks its elements
+	keep     int         // pages that have to stay available: the spare and the reserved
+	waits    bool        // it may take none of the memory that another write has freed, not even a hole
 }
 
-func (g *guard) refuse() error {
-	g.ctl.Refused++
-	return errs.ErrNoMemory
+// fits reports whether the write fits once the old value is freed.
+func (r *room) fits() bool {
+	cost := r.g.pool.Cost(&r.net) - r.credit
+	if r.waits {
+		return r.g.pool.Available()-cost > r.keep
+	}
+	return cost <= 0 || r.g.pool.Available()-cost >= r.keep
 }
 
-// freeWaste frees a little garbage or a few expired entries, if there are any.
+// fitsBeside reports whether it also fits while the old value is still there.
+func (r *room) fitsBeside() bool {
+	return r.fits() && r.g.pool.Cost(&r.need) <= r.g.pool.Available()
+}
+
+// make frees what is dead, then evicts, and then compacts, each for as long as it has to.
+// When the lock is due to others it fails with errAgain, and is called anew.
+func (r *room) make(w *Write) error {
+	g, pages := r.g, r.g.pool.Alone(&r.need)
+	if pages > g.pages-sparePages {
+		g.ctl.Refused++
+		return errTooLarge
+	}
+	measured := true
+	if r.net = r.need; r.replaces {
+		r.credit, measured = g.subtract(&r.net)
+	}
+	reserved := g.reservedByOthers()
+	r.keep, r.waits = sparePages+reserved, reserved > 0 && (!w.Evict || pages > largeWrite) && g.pool.Alone(&r.net) > 0
+
+	for (!r.fitsBeside() || g.pool.Available() < sparePages) && g.freeWaste() {
+		if g.searched > searchBudget && r.borrow() {
+			break
+		} else if g.overBudget() {
+			return r.pause(w)
+		}
+	}
+
+	switch {
+	case r.fits():
+	case r.waits || reserved > 0 && g.waitingSince == 0: // a small write only asks whether the owner lives
+		return errReserved
+	case !measured:
+		return errUnmeasured
+	case !w.Evict || !g.pinsAllow(r.replaces, &r.need):
+		g.ctl.Refused++
+		return errs.ErrNoMemory
+	}
+	// If only pinned entries are left, it fits. What made it look otherwise was a reservation,
+	// or a list that has grown since it was measured.
+	for g.root.garbage.next != garbageAt && !r.fitsBeside() && g.freeGarbageChunk() || !r.fits() && g.evict(w) {
+		if g.overBudget() || g.r.Failed() {
+			return r.pause(w)
+		}
+	}
+
+	for !g.pool.Ready(&r.need) && g.pool.Compact(&r.need, g.move) {
+		if g.overBudget() {
+			return r.pause(w)
+		}
+	}
+	if !g.pool.Ready(&r.need) {
+		r.freeOldFirst()
+	}
+	return nil
+}
+
+// borrow lets a write take one of the spare pages, rather than search on for expired entries.
+// The writes after it go on with the search, and pay the page back.
+func (r *room) borrow() bool {
+	if r.keep--; r.keep == sparePages-1 && r.fitsBeside() && r.g.pinsAllow(r.replaces, &r.need) {
+		return true
+	}
+	r.keep++
+	return false
+}
+
+func (r *room) pause(w *Write) error {
+	r.g.reserve(w, min(r.g.pool.Cost(&r.net)-r.credit, r.g.pool.Available()-sparePages))
+	return errAgain
+}
+
+// freeWaste frees a little garbage or a few expired entries, and reports false if there are none.
 func (g *guard) freeWaste() bool {
 	if g.freeGarbageChunk() {
 		return true
-	}
-	if !g.expired(g.earliestExpiry()) {
+	} else if g.r.Failed() || !g.expired(g.earliestExpiry()) {
 		return false
-	}
-	if g.expireColdest(1) {
+	} else if g.expireColdest(1) {
 		return true
 	}
-	_, ok := g.expirePage(math.MaxInt)
+	before := g.work
+	freed, ok := g.expirePage(math.MaxInt)
+	if freed == 0 {
+		g.searched += g.work - before
+	}
 	return ok
 }
 
 // freeOldFirst frees the old value, where the new one does not fit beside it. This is
 // the one place where a kill can cost a key. The lock is kept, so that nobody sees the
 // gap; the work is in proportion to the new value.
-func (g *guard) freeOldFirst(replaces bool, need *slab.Demand) {
-	if replaces {
+func (r *room) freeOldFirst() {
+	g := r.g
+	if r.replaces {
 		g.remove(g.target)
 	}
-	for !g.pool.Ready(need) {
-		if (g.pool.Cost(need) > g.pool.Available() || !g.pool.Compact(need, g.move)) && !g.freeGarbageChunk() {
+	for !g.pool.Ready(&r.need) {
+		if (g.pool.Cost(&r.need) > g.pool.Available() || !g.pool.Compact(&r.need, g.move)) && !g.freeGarbageChunk() {
 			g.r.Fail(region.BadPage, g.firstPage)
 			return
 		}
@@ -174,23 +206,22 @@ func (g *guard) freeOldFirst(replaces bool, need *slab.Demand) {
 
 // subtract takes the chunks of g.target from d. For the elements of a list that has not
 // been measured, it returns a lower bound on their pages instead.
-func (g *guard) subtract(d *slab.Demand, ws *writeState) (pages int, exact bool) {
+func (g *guard) subtract(d *slab.Demand) (pages int, measured bool) {
 	sh := g.shapeAt(g.target)
 	g.demand(d, sh, -1)
 	if sh.meta&isList == 0 {
 		return 0, true
 	}
 	l := g.list(g.target)
-	if ws.usage.covers(l) {
-		d.Merge(&ws.usage.chunks)
+	if g.usage.covers(l) {
+		d.Merge(&g.usage.chunks)
 		return 0, true
 	}
 	return max(int(l.words)/(g.pageSize/4)-g.pool.Classes(), 0), false
 }
 
-// pinsAllow reports whether need would fit if everything that may be evicted were. It
-// is asked before anything is.
-func (g *guard) pinsAllow(ws *writeState, replaces bool, need *slab.Demand) bool {
+// pinsAllow reports whether need would fit if everything that may be evicted were.
+func (g *guard) pinsAllow(replaces bool, need *slab.Demand) bool {
 	if g.root.pinnedEntries == 0 {
 		return true
 	}
@@ -199,33 +230,37 @@ func (g *guard) pinsAllow(ws *writeState, replaces bool, need *slab.Demand) bool
 		all.Add(slab.Class(c), int(n))
 	}
 	if replaces && g.link(g.target).meta()&pinned != 0 {
-		g.subtract(&all, ws)
+		g.subtract(&all)
 	}
 	return g.pool.Alone(&all) <= g.pages-sparePages
 }
 
-// finish is leave for a write that may have needed space.
-func (g *guard) finish(ws *writeState, err error) error {
-	if err == nil && ws.ticket == 0 {
-		return g.leave(nil)
+// finish is leave for a write that may have needed space, and also follows a failed enter. The
+// write is to be made again, with the same guard, for as long as it returns errAgain.
+func (g *guard) finish(err error) error {
+	switch err = g.leave(err); err { //nolint:errorlint // none of these is wrapped
+	case errAgain:
+		return err
+	case errUnmeasured:
+		g.usage = cmp.Or(g.usage, new(listUsage))
+		return errAgain
+	case errReserved:
+		err = g.awaitReservation()
+	case errTooLarge:
+		err = g.tooLarge()
 	}
-	if !again(err) {
-		g.unreserve(ws)
-	}
-	err = g.leave(err)
-	switch {
-	case ws.waitingFor != 0 && again(err):
-		return g.sleepOnReservation(ws)
-	case ws.tooLarge && errors.Is(err, errs.ErrNoMemory):
-		return g.tooLarge()
+	if g.ticket != 0 && !again(err) {
+		g.unreserve()
 	}
 	return err
 }
 
 func (s *Shard) tooLarge() error {
-	room, advice := int64(s.pages-sparePages)*int64(s.pageSize), "use a larger zone"
+	advice := "use a larger zone, and keep it to one shard"
 	if s.shards > 1 {
-		advice = fmt.Sprintf("use fewer than the zone's %d shards, or a larger zone", s.shards)
+		advice = fmt.Sprintf("use fewer than the zone's %d shards, or a larger zone with no more of them", s.shards)
 	}
-	return fmt.Errorf("%w: the value is too large for a shard, which has room for %d bytes, keys and headers included (%s)", errs.ErrNoMemory, room, advice)
+	return fmt.Errorf("%w: the value is too large for a shard, which has room for %d bytes, keys and headers included (%s: "+
+		"with AutoShards or shards=auto, a shard grows only once the zone is over 64 MiB)",
+		errs.ErrNoMemory, int64(s.pages-sparePages)*int64(s.pageSize), advice)
 }

@@ -123,8 +123,8 @@ func (s *Shard) Import(e *Exported) (err error) {
 		t |= 1 << epochShift
 	}
 	if e.Value.Kind != KindList {
-		return s.importStep(e, func(g *guard, old ref, ws *writeState) error {
-			return g.store(old, e.Key, e.Value.Data, w.meta(e.Value.Kind), e.Flags, t, &w, ws)
+		return s.importStep(e, func(g *guard, old ref) error {
+			return g.store(old, e.Key, e.Value.Data, w.meta(e.Value.Kind), e.Flags, t, &w)
 		})
 	}
 	if err = s.importList(e, t, &w); errors.Is(err, errs.ErrNoMemory) {
@@ -135,15 +135,14 @@ func (s *Shard) Import(e *Exported) (err error) {
 
 // importStep repeats step until it is done. It does not sweep: the expired entries are
 // part of the contents.
-func (s *Shard) importStep(e *Exported, step func(g *guard, at ref, ws *writeState) error) error {
-	var ws writeState
+func (s *Shard) importStep(e *Exported, step func(g *guard, at ref) error) error {
+	g := guard{Shard: s, hash: e.Hash}
 	for {
-		g := guard{Shard: s, hash: e.Hash}
 		at, err := g.enter(e.Key, writes)
-		if err != nil {
-			return err
+		if err == nil {
+			err = step(&g, at)
 		}
-		if err = g.finish(&ws, step(&g, at, &ws)); !again(err) {
+		if err = g.finish(err); !again(err) {
 			return err
 		}
 	}
@@ -159,8 +158,8 @@ func (s *Shard) importList(e *Exported, t expiry, w *Write) error {
 		}
 		s.demand(&all, s.shapeOf(roleElement, 0, len(v.Data)), 1)
 	}
-	if err := s.importStep(e, func(g *guard, _ ref, ws *writeState) error {
-		if g.pool.Alone(&all) > g.pages-sparePages || e.Live && !g.pinsAllow(ws, false, &all) {
+	if err := s.importStep(e, func(g *guard, _ ref) error {
+		if g.pool.Alone(&all) > g.pages-sparePages || e.Live && !g.pinsAllow(false, &all) {
 			return errs.ErrNoMemory
 		}
 		return nil
@@ -171,11 +170,11 @@ func (s *Shard) importList(e *Exported, t expiry, w *Write) error {
 	first := true
 	for v, err := range e.Elements {
 		if err == nil {
-			err = s.importStep(e, func(g *guard, list ref, ws *writeState) (err error) {
+			err = s.importStep(e, func(g *guard, list ref) (err error) {
 				if g.target = list; first {
-					return g.startList(e.Key, v, w, ws)
+					return g.startList(e.Key, v, w)
 				}
-				_, err = g.extendList(v, Back, w, ws)
+				_, err = g.extendList(v, Back, w)
 				return err
 			})
 		}
@@ -183,7 +182,7 @@ func (s *Shard) importList(e *Exported, t expiry, w *Write) error {
 			return err
 		}
 	}
-	return s.importStep(e, func(g *guard, list ref, _ *writeState) error {
+	return s.importStep(e, func(g *guard, list ref) error {
 		g.setExpiry(list, g.entry(list), t)
 		return nil
 	})

@@ -104,7 +104,7 @@ func (s *Shard) holds(f found, v *Value) bool {
 // nothing, and reports false.
 func (s *Shard) storeInFreeChunk(f found, key, data string, hash uint32, m meta, flags uint32, t expiry) bool {
 	class, ok := s.pool.ClassFor(entryWords*4 + len(key) + len(data))
-	if !ok || s.ctl.reservation.pages != 0 || !s.hasChunk(class) {
+	if !ok || !s.hasChunk(class) {
 		return false
 	}
 	at := s.pool.Alloc(class)
@@ -125,19 +125,15 @@ func (s *Shard) storeInFreeChunk(f found, key, data string, hash uint32, m meta,
 }
 
 func (s *Shard) storeSlow(f found, now expiry, key string, hash uint64, v Value, w *Write) error {
-	var ws writeState
+	g := guard{Shard: s, hash: hash}
 	a := writes | sweeps | cancels
 	if w.If == IfLoaded { // another load's value is as good as this one's
 		a &^= cancels
 	}
 	for ; ; a, f.at = a&^sweeps, unsure {
-		g := guard{Shard: s, hash: hash}
 		old, err := g.enterSlow(f, now, key, a)
-		if err != nil {
-			return err
-		}
-		if ws.usage != nil {
-			old, err = g.measureList(ws.usage, key, old)
+		if err == nil && g.usage != nil {
+			old, err = g.measureList(g.usage, key, old)
 		}
 		if err == nil && w.If != Always {
 			err = g.checkCondition(old, key, w)
@@ -147,13 +143,10 @@ func (s *Shard) storeSlow(f found, now expiry, key string, hash uint64, v Value,
 			if w.StoredFlags = w.Flags; w.Keep != 0 && g.live(old) {
 				m, t = g.entry(old).inherit(w, m, t)
 			}
-			err = g.store(old, key, v.Data, m, w.StoredFlags, t, w, &ws)
+			err = g.store(old, key, v.Data, m, w.StoredFlags, t, w)
 		}
-		if err = g.finish(&ws, err); !again(err) {
+		if err = g.finish(err); !again(err) {
 			return err
-		}
-		if ws.needsUsage && ws.usage == nil {
-			ws.usage = new(listUsage)
 		}
 	}
 }
@@ -205,7 +198,7 @@ func (g *guard) expect(at ref, v Value) error {
 
 // store writes an entry of kind and pin m, as the warmest, in the place of old, which
 // may be 0. It must begin a transaction.
-func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry, w *Write, ws *writeState) error {
+func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry, w *Write) error {
 	if old != 0 {
 		if have := g.link(old).meta(); have.sameShape(m, data) && g.r.Has(old+ref(have.keyLen()+have.valLen())/4) {
 			g.wrote()
@@ -217,7 +210,7 @@ func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry,
 	}
 
 	// In a full cache, the next victim most often frees a chunk of the same class.
-	if old == 0 && g.onlyEvictionHelps(w, len(key)+len(data)) && g.evict(w, ws, true) && g.vacancy != 0 &&
+	if old == 0 && g.onlyEvictionHelps(w, len(key)+len(data)) && g.evict(w) && g.vacancy != 0 &&
 		g.storeInFreeChunk(found{meta: meta(g.vacancy)}, key, data, Short(g.hash), m, flags, t) {
 		g.wrote()
 		return nil
@@ -225,7 +218,7 @@ func (g *guard) store(old ref, key, data string, m meta, flags uint32, t expiry,
 
 	sh := g.shapeOf(roleEntry|m, len(key), len(data))
 	g.target = old
-	if err := g.ensureSpace(w, ws, true, sh); err != nil {
+	if err := g.ensureSpace(w, true, sh); err != nil {
 		return err
 	}
 	g.wrote()

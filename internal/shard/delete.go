@@ -12,7 +12,7 @@ func (s *Shard) Delete(key string, hash uint64) error { return s.DeleteIf(key, h
 // otherwise fails with ErrMismatch or ErrIsList.
 func (s *Shard) DeleteIf(key string, hash uint64, old *Value) error {
 	f, now := s.tryEnter(Short(hash), key, nil, sweeps)
-	if f.at > unsure && !s.watch.Watched(watch.Key(Short(hash))) && (old == nil || s.holds(f, old)) {
+	if f.at > unsure && f.meta&isList == 0 && !s.watch.Watched(watch.Key(Short(hash))) && (old == nil || s.holds(f, old)) {
 		s.ctl.Writes++
 		s.uninstall(f.at)
 		s.countPinned(f.meta, s.pool.Free(f.at), -1)

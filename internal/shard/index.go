@@ -37,7 +37,7 @@ func (sl slot) side() rbtree.Side { return rbtree.Side(sl & 1) }
 // unsure is no entry's ref. A search returns it when it has no answer.
 const unsure ref = 1
 
-// search is the fast path of find, for an entry with no list and no overflow. It
+// search is the fast path of find, for an entry with no overflow. It
 // returns the entry and its meta, whose lengths lie within the shard; or 0 and the
 // key's slot; or unsure. It calls nothing, and so keeps everything in registers.
 func (s *Shard) search(hash uint32, key string) (ref, meta) {
@@ -53,9 +53,13 @@ func (s *Shard) search(hash uint32, key string) (ref, meta) {
 		e := region.Unchecked[plainEntry](r, at)
 		r.Preload(at) // or the value's miss would begin only after this one
 		if other := e.hash; hash == other {
-			m := e.meta()
-			if uint64(m&(lenMask<<keyLenShift|roleMask|isList|chained)) == uint64(len(key))<<keyLenShift|uint64(roleEntry) &&
-				r.Has(at+ref(uint32(len(key))+m.valLen())/4) && len(key) > 0 && region.Begins(&e.bytes[0], key) {
+			m, bytes := e.meta(), &e.bytes[0]
+			end := at + ref(uint32(len(key))+m.valLen())/4 // a region has room for a list's words beyond its end
+			if m&isList != 0 {
+				bytes = &e.bytes[listWords*4]
+			}
+			if uint64(m&(lenMask<<keyLenShift|roleMask|chained)) == uint64(len(key))<<keyLenShift|uint64(roleEntry) &&
+				r.Has(end) && len(key) > 0 && region.Begins(bytes, key) {
 				return at, m
 			}
 			return unsure, 0

@@ -3,6 +3,7 @@ package shard
 import (
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/internal/watch"
 )
 
 // End is one end of a list.
@@ -17,9 +18,14 @@ const (
 // Push adds v to the list under key, and returns its new length. Over a missing or
 // expired key it starts a list, with the TTL and pin of w.
 func (s *Shard) Push(key string, hash uint64, v Value, to End, w *Write) (length int, _ error) {
+	f, now := s.tryEnter(Short(hash), key, nil, sweeps)
+	if f.at == 0 && !s.watch.Watched(watch.Key(Short(hash))) && s.startShortList(slot(f.meta), key, Short(hash), v, w, now) {
+		s.ctl.Writes++
+		return 1, s.fastLeave()
+	}
 	g := guard{Shard: s, hash: hash}
-	for a := usual | cancels; ; a &^= sweeps {
-		at, err := g.enter(key, a)
+	for a := usual | cancels; ; a, f.at = a&^sweeps, unsure {
+		at, err := g.enterSlow(f, now, key, a)
 		if g.target = at; err == nil && g.live(at) {
 			length, err = g.extendList(v, to, w)
 		} else if err == nil {
@@ -91,9 +97,16 @@ func (g *guard) liveList(at ref) (*list, error) {
 // Pop removes and returns an element of the list under key. Popping the last one
 // deletes the key. A string is put in *buf, as by Get.
 func (s *Shard) Pop(key string, hash uint64, from End, buf *[]byte) (Reading, error) {
-	for a, tries := usual, 0; ; a, tries = a&^sweeps, tries+1 {
+	f, now := s.tryEnter(Short(hash), key, nil, sweeps)
+	if f.at > unsure && f.meta&isList != 0 && !s.watch.Watched(watch.Key(Short(hash))) {
+		if r, ok := s.endShortList(f, *buf); ok {
+			s.ctl.Writes++
+			return r, s.fastLeave()
+		}
+	}
+	for a, tries := usual, 0; ; a, tries, f.at = a&^sweeps, tries+1, unsure {
 		g := guard{Shard: s, hash: hash}
-		at, err := g.enter(key, a)
+		at, err := g.enterSlow(f, now, key, a)
 		if err != nil {
 			return Reading{}, err
 		}

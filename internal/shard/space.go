@@ -36,7 +36,7 @@ var (
 // if replaces is set, can then be freed. It may move any chunk and free any expired
 // entry, g.target included. Its caller passes an error on to finish.
 func (g *guard) ensureSpace(w *Write, replaces bool, shapes ...shape) error {
-	if g.hasChunks(shapes) {
+	if sh := shapes[0]; len(shapes) == 1 && sh.overflow == 0 && g.hasChunk(sh.class) {
 		return nil
 	}
 	r := room{g: g, replaces: replaces && g.live(g.target)}
@@ -48,14 +48,6 @@ func (g *guard) ensureSpace(w *Write, replaces bool, shapes ...shape) error {
 		g.r.Commit()
 	}
 	return r.make(w)
-}
-
-// hasChunks reports whether records of one chunk each can be built at once.
-func (s *Shard) hasChunks(shapes []shape) bool {
-	if sh := shapes[0]; len(shapes) == 1 {
-		return sh.overflow == 0 && s.hasChunk(sh.class)
-	}
-	return shapes[0].overflow|shapes[1].overflow|s.ctl.reservation.pages == 0 && s.pool.FreePages() >= sparePages+2
 }
 
 // hasChunk reports whether a chunk of class c can be had with no compaction, and without

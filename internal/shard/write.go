@@ -89,7 +89,7 @@ func (s *Shard) isSimple(w *Write, f found) bool {
 	switch {
 	case f.at == 0:
 		return w.If == Always || w.If == IfMissing || w.If == IfEqual && w.Old.Kind == KindNil
-	case f.at == unsure || w.Keep != 0:
+	case f.at == unsure || w.Keep != 0 || f.meta&isList != 0:
 		return false
 	}
 	return w.If <= IfLive || w.If == IfEqual && s.holds(f, w.Old)

@@ -83,7 +83,8 @@ api-check: ## fail if the public API no longer matches that record
 bench: ## compare with nginx and others; BENCHFLAGS=-h lists the settings
 	go -C internal/dev/bench run . $(BENCHFLAGS)
 
-soak: ## kill writers 100,000 times
+soak: ## kill writers 100,000 times, and put the layers above them through 20,000 mishaps
+	SHDICT_MISHAPS=20000 go test -timeout 0 -v ./internal/dev/mishaps
 	SHDICT_KILLS=100000 go test -timeout 0 -v -run TestKillsOnAFullZone ./shm
 
 # By default, Go shrinks each new input for up to a minute, which would take the whole run.

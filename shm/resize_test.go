@@ -240,7 +240,11 @@ func TestLongCallsMeetEachOtherAndResizes(t *testing.T) {
 	for range testenv.Scale(60) {
 		from := sure(z.Stats()).Writes
 		s.soon("writes", func() bool { return t.Failed() || sure(z.Stats()).Writes > from+3000 })
-		s.resize(64<<10<<r.IntN(7)+r.Int64N(64<<10), shapes[r.IntN(len(shapes))].options()...)
+		// A size that is only a little larger is refused if the zone happens to be full.
+		_, err := shm.Resize(zoneName, 64<<10<<r.IntN(7)+r.Int64N(64<<10), append(shapes[r.IntN(len(shapes))].options(), shm.Dir(s.dir))...)
+		if err != nil {
+			s.wantErr(err, dict.ErrNoMemory, "larger still")
+		}
 	}
 }
 

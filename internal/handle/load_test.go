@@ -67,8 +67,9 @@ func TestEveryWriteCancelsALoad(t *testing.T) {
 		"Update": func(z zone) {
 			_, _ = z.Update("user", func(dict.Value) (dict.Value, error) { return dict.Value{}, nil })
 		},
-		"DeletePrefix": func(z zone) { _, _ = z.DeletePrefix("us") },
-		"FlushAll":     func(z zone) { _ = z.FlushAll() },
+		"DeletePrefix":                   func(z zone) { _, _ = z.DeletePrefix("us") },
+		"DeletePrefix, of the whole key": func(z zone) { _, _ = z.DeletePrefix("user") },
+		"FlushAll":                       func(z zone) { _ = z.FlushAll() },
 		"DeletePrefix, long ago": func(z zone) {
 			_, _ = z.DeletePrefix("user")
 			for range 511 {

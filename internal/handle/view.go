@@ -66,7 +66,7 @@ func newView(sv *segment.View) (*view, error) {
 	}
 	v := &view{View: sv, shards: make([]shard.Shard, l.Shards), env: shard.Env{
 		Seed: sv.Header.Seed, Shards: int(l.Shards), Self: sv.Self, Alive: sv.Peers.Alive, PID: sv.Peers.PID,
-		Timeout: sv.Timeout, Now: sv.Now, Clock: sv.Clock,
+		Timeout: sv.Timeout, Now: sv.Now, Clock: sv.Clock, Born: sv.Born, Time: sv.Time,
 		Gate: &sv.Header.Gate, Open: sv.Gate, Frozen: segment.Frozen, Watch: sv.Header.WatchTable(),
 	}}
 	v.env.Reads.Lines, v.env.Reads.Self = &sv.Header.Reads, sv.Self

@@ -37,6 +37,9 @@ func (c *Clock) Millis() int64 {
 	return c.refresh()
 }
 
+// Nanos is Millis in nanoseconds, and takes longer.
+func (c *Clock) Nanos() int64 { return nanotime() - c.origin }
+
 func (c *Clock) refresh() int64 {
 	if !c.usable {
 		return (nanotime() - c.origin) / 1e6

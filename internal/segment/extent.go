@@ -46,7 +46,7 @@ func (f *file) mapView(l Layout, gate uint64) (*View, error) {
 	f.users++
 	f.held = append(f.held, l.extent())
 	return &View{
-		Header: f.header, Layout: l, Mem: mem, Gate: gate, Self: f.self, Peers: f, Now: f.now, Clock: f.clock, Time: f.time, Timeout: f.timeout,
+		Header: f.header, Layout: l, Mem: mem, Gate: gate, Self: f.self, Peers: f, Now: f.now, Clock: f.clock, Born: f.born, Time: f.time, Timeout: f.timeout,
 		ZoneID: uint64(f.born),
 		Release: func() {
 			_ = mapping.Unmap() // fails only for what is not a mapping

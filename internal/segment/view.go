@@ -26,6 +26,8 @@ type View struct {
 	Now func() int64
 	// Clock, unless nil, is what Now reads.
 	Clock *region.Clock
+	// Born is when Clock was zero, in nanoseconds since 1970.
+	Born int64
 	// Time returns the same time, finer and as a date.
 	Time func() time.Time
 	// Timeout bounds each wait for another process. Zero is no bound.

@@ -1,8 +1,8 @@
 package shard_test
 
 import (
+	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -221,27 +221,28 @@ func TestFlushAllIsAllOrNothing(t *testing.T) {
 	wg.Wait()
 }
 
-// Each value is one byte repeated, and its flags and length follow from that byte.
-func TestLockFreeReadsAreNeverTorn(t *testing.T) {
-	z := newZone(t, dict.Config{Size: 64 << 10, LazyLRU: true})
-	var values [256]string
-	for b := range values {
-		values[b] = string(slices.Repeat([]byte{byte(b)}, 1+b/2*b/16))
+// A load that is stored behind the walk would survive it.
+func TestDeletePrefixCancelsLoadsBeforeItsWalk(t *testing.T) {
+	z := newZone(t, dict.Config{Size: 64 << 10, Shards: 2})
+	var inFirst []string
+	for i := 0; len(inFirst) < 2; i++ {
+		if z.shardOf(name("k", i)) == 0 {
+			inFirst = append(inFirst, name("k", i))
+		}
 	}
-	churn(t, func(r *rand.Rand) error {
-		b := r.IntN(256)
-		_, err := z.Set(fmt.Sprint(r.IntN(200)), dict.String(values[b]), dict.Flags(uint32(b)))
-		return err
+	z.set(t, inFirst[0], 8)
+	var wg sync.WaitGroup
+	_, err := z.GetOrLoad(t.Context(), inFirst[1], func(context.Context) (dict.Value, error) {
+		atomic.StoreUint32(z.shards[1].LockWord(), 1)
+		wg.Go(func() { _, _ = z.DeletePrefix("k") })
+		testenv.Eventually(t, "the walk has passed the first shard", func() bool {
+			return atomic.LoadUint32(z.shards[1].LockWord()) != 1 // it waits there
+		})
+		return dict.String("stale"), nil
 	})
-	buf := make([]byte, 4096)
-	for hits, i := 0, 0; hits < testenv.Scale(200000); i++ {
-		it, err := z.GetInto(fmt.Sprint(i%200), buf)
-		if errors.Is(err, dict.ErrNotFound) {
-			continue
-		}
-		if hits++; err != nil || string(it.Bytes()) != values[it.Flags] {
-			t.Fatalf("flags %d with %d bytes %.20q: %v", it.Flags, len(it.Bytes()), it.Bytes(), err)
-		}
+	atomic.StoreUint32(z.shards[1].LockWord(), 0)
+	if wg.Wait(); err != nil || z.has(inFirst[0]) || z.has(inFirst[1]) {
+		t.Errorf("a key is left: %v", err)
 	}
 }
 
@@ -312,4 +313,35 @@ func TestGetManyReadsAsGetDoes(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestGetManyLosesNoValueWhenItsBufferGrows(t *testing.T) {
+	z := newZone(t, dict.Config{Size: 64 << 10, LazyLRU: true})
+	keys, items := []string{"a", "b", "c"}, make([]dict.Item, 3)
+	for room := range 70 {
+		for _, shrinks := range []bool{false, true} {
+			sizes := []int{10, 30, 20}
+			z.set(t, "a", sizes[0])
+			z.set(t, "b", sizes[1], dict.TTL(time.Hour))
+			z.set(t, "c", sizes[2])
+			// The reader has found "b" and made room for it by the time that it reads the clock.
+			z.shards[0].Env().Now = func() int64 {
+				if shrinks {
+					shrinks, sizes[1] = false, 5
+					_, _ = z.Set("b", dict.String(text(5, 5)))
+				}
+				return 0
+			}
+			buf, err := z.GetMany(keys, items, make([]byte, 0, room))
+			all := ""
+			for i, n := range sizes {
+				if all += text(n, n); items[i].String() != text(n, n) {
+					t.Fatalf("with room for %d, item %d of %v is %q: %v", room, i, sizes, items[i], err)
+				}
+			}
+			if string(buf) != all {
+				t.Fatalf("with room for %d, the buffer is %q", room, buf)
+			}
+		}
+	}
 }

@@ -2,12 +2,14 @@ package shard_test
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/shard"
 )
 
 // call is one call of a method, for the model, crash and damage tests alike.
@@ -38,7 +40,7 @@ var methods = slices.Concat(
 )
 
 // variants are the methods that half of the draws of another become.
-var variants = map[string]string{"Expire": "Touch", "Delete": "GetAndDelete", "Scan": "DeletePrefix", "GetInto": "GetMany"}
+var variants = map[string]string{"Expire": "Touch", "Delete": "GetAndDelete", "Scan": "DeletePrefix", "GetInto": "GetMany", "Get": "Peek"}
 
 // draw returns a call whose sizes suit a shard of that many bytes.
 func draw(r *rand.Rand, shardSize int64) call {
@@ -134,6 +136,14 @@ func (c call) run(z zone) (r result) {
 		return item(z.Get(c.key))
 	case "GetInto":
 		return item(z.GetInto(c.key, make([]byte, 0, 16)))
+	case "Peek":
+		it, _, err := z.Peek(context.Background(), c.key, make([]byte, 0, min(z.config.Size, 1<<20)))
+		return item(it, err)
+	case "Edit":
+		s := z.shards[z.shardOf(c.key)]
+		r.err = s.Edit(c.key, shard.Hash(c.key, s.Env().Seed), func(old shard.Cell, _ int64) (shard.Cell, uint64) {
+			return shard.Cell{First: old.First + 1, Second: old.Second + 1, Flags: old.Flags + 1}, uint64(c.ttl.Milliseconds())
+		})
 	case "GetAndDelete":
 		return item(z.GetAndDelete(c.key))
 	case "GetMany":

@@ -191,6 +191,11 @@ func scenarios() []scenario {
 		{"compaction", sieve, set("new", 700), func(b, a dict.Stats) bool { return b.FreeBytes == 0 && grew(b, a) && !evicted(b, a) }},
 		{"giving way", func(t *testing.T, z zone) { z.set(t, "big", 5000) }, set("big", 5200), grew},
 		{"start a list", some, call{method: "RPush", key: "list", value: dict.String(text(1, 300))}, grew},
+		{"start a short list", some, call{method: "RPush", key: "list", value: dict.String("job"), pin: true, ttl: time.Hour}, grew},
+		{"create a cell", some, call{method: "Edit", key: "cell", ttl: time.Hour}, grew},
+		{"edit a cell", func(t *testing.T, z zone) {
+			must(t, call{method: "Edit", key: "cell", ttl: time.Hour}.run(z).err)
+		}, call{method: "Edit", key: "cell", ttl: time.Second}, same},
 		{"push", list(3, 8), call{method: "LPush", key: "list", value: dict.Number(1)}, grew},
 		{"pop a chain", list(3, 300), call{method: "LPop", key: "list"}, shrank},
 		{"pop the last", list(1, 8), call{method: "RPop", key: "list"}, shrank},

@@ -18,8 +18,9 @@ type Cell struct {
 const cellSize = 16
 
 // An Editor returns what is to replace a cell, and its TTL in milliseconds; or 0 to leave it.
-// It runs under the lock, so it must not block, allocate or panic. It may run again.
-type Editor func(old Cell) (_ Cell, ttl uint64)
+// now is the zone's time, in nanoseconds since 1970. It runs under the lock, so it must not
+// block, allocate or panic. It may run again.
+type Editor func(old Cell, now int64) (_ Cell, ttl uint64)
 
 // Edit reads and replaces a pinned cell in one step, as a rate limiter does. One that is
 // there, even expired, is overwritten in place, which sweeps and promotes nothing.
@@ -36,9 +37,10 @@ func (s *Shard) Edit(key string, hash uint64, edit Editor) error {
 	if e.expiry>>epochShift == expiry(s.root.epoch) {
 		old = cellOf(value, e.flags)
 	}
-	if c, ttl := edit(old); ttl != 0 {
+	nanos, now := s.readFineClock()
+	if c, ttl := edit(old, nanos); ttl != 0 {
 		s.ctl.Writes++
-		s.relabel(f.at, c.Flags, s.deadline(s.readClock(), ttl))
+		s.relabel(f.at, c.Flags, s.deadline(now, ttl))
 		s.r.Overwrite16(value, c.First, c.Second)
 	}
 	return s.fastLeave()
@@ -76,12 +78,12 @@ func (g *guard) edit(at ref, key string, edit Editor) error {
 			old = cellOf(&value, g.entry(at).flags)
 		}
 	}
-	c, ttl := edit(old)
+	nanos, now := g.readFineClock()
+	c, ttl := edit(old, nanos)
 	if ttl == 0 {
 		return nil
 	}
 	binary.LittleEndian.PutUint64(value[:], c.First)
 	binary.LittleEndian.PutUint64(value[8:], c.Second)
-	t := g.deadline(g.readClock(), ttl) // from no earlier than the editor's own reading
-	return g.store(at, key, region.AsString(value[:]), plainString|pinned, c.Flags, t, &Write{Evict: true})
+	return g.store(at, key, region.AsString(value[:]), plainString|pinned, c.Flags, g.deadline(now, ttl), &Write{Evict: true})
 }

@@ -34,7 +34,20 @@ func (s *Shard) readClock() expiry {
 	} else {
 		millis = s.env.Now()
 	}
+	return s.at(millis)
+}
+
+func (s *Shard) at(millis int64) expiry {
 	return expiry(s.root.epoch)<<epochShift | expiry(min(max(millis, 0), int64(never/2)))
+}
+
+// readFineClock returns the present in nanoseconds since 1970, and as an expiry that is no earlier.
+func (s *Shard) readFineClock() (int64, expiry) {
+	if c := s.env.Clock; c != nil {
+		nanos := c.Nanos()
+		return s.env.Born + nanos, s.at(nanos / 1e6)
+	}
+	return s.env.Time().UnixNano(), s.readClock()
 }
 
 // nowOr returns the present, which a caller that has read it passes in.

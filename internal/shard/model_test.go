@@ -91,7 +91,7 @@ func (m *model) applyToKey(c call, refused bool) result {
 	if pushesBool {
 		return result{err: dict.ErrBadValueType}
 	}
-	quiet := is("TTL", "Expire", "Touch") || m.lazy && is("Get", "GetMany", "GetInto", "GetStale", "LLen", "LRange")
+	quiet := is("TTL", "Expire", "Touch") || m.lazy && is("Get", "Peek", "GetMany", "GetInto", "GetStale", "LLen", "LRange")
 	if !quiet && !is("GetStale") {
 		*lru = m.sweep(*lru, 2)
 	}
@@ -142,7 +142,7 @@ func (m *model) decide(c call, e *stored) (r result, next *stored, needsRoom boo
 			return result{err: dict.ErrNotFound}, nil, false
 		}
 		return result{values: []dict.Value{e.value}, n: int64(e.flags)}, nil, false
-	case "Get", "GetInto", "GetMany", "GetStale":
+	case "Get", "Peek", "GetInto", "GetMany", "GetStale":
 		switch {
 		case e == nil || !live && c.method != "GetStale":
 			return fail(dict.ErrNotFound)

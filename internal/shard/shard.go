@@ -51,8 +51,11 @@ type Env struct {
 	Timeout time.Duration
 	// Now returns the zone's time in milliseconds.
 	Now func() int64
-	// Clock, unless nil, is what Now reads, and is quicker to ask.
+	// Time returns the same time, finer and as a date.
+	Time func() time.Time
+	// Clock, unless nil, is what both read, and is quicker to ask. It was zero at the date Born.
 	Clock *region.Clock
+	Born  int64
 	// The shards may be used while *Gate is Open. Calls fail with ErrStale otherwise.
 	Gate *uint64
 	Open uint64

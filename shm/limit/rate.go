@@ -99,8 +99,7 @@ func (r *Rate) allow(key string, cost nanos) (Result, error) {
 // If the bucket is refilling at a faster plan's rate, take spends only what it has now, and
 // otherwise writes nothing. So a slower plan does not hold back a faster one beside it.
 func (r *Rate) take(ctx context.Context, key string, cost nanos, patience time.Duration) (left reading, wait time.Duration, err error) {
-	err = r.edit(ctx, key, func(c shard.Cell) (shard.Cell, uint64) {
-		now := r.d.Now().UnixNano()
+	err = r.edit(ctx, key, func(c shard.Cell, now int64) (shard.Cell, uint64) {
 		left = r.read(c, now)
 		debt := r.add(left.debt, cost)
 		switch wait = max(debt.over(r.capacity), 0); {
@@ -136,8 +135,7 @@ func (r *Rate) adjust(ctx context.Context, key string, n int) error {
 		return r.prefix.Check(key)
 	}
 	amount := r.intervals(min(uint64(n), -uint64(n)))
-	return r.edit(ctx, key, func(c shard.Cell) (shard.Cell, uint64) {
-		now := r.d.Now().UnixNano()
+	return r.edit(ctx, key, func(c shard.Cell, now int64) (shard.Cell, uint64) {
 		switch debt := r.read(c, now).debt; {
 		case n > 0:
 			return r.entry(now, r.add(debt, amount))

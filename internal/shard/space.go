@@ -230,7 +230,8 @@ func (g *guard) pinsAllow(replaces bool, need *slab.Demand) bool {
 // finish is leave for a write that may have needed space, and also follows a failed enter. The
 // write is to be made again, with the same guard, for as long as it returns errAgain.
 func (g *guard) finish(err error) error {
-	switch err = g.leave(err); err { //nolint:errorlint // none of these is wrapped
+	err = g.leave(err)
+	switch err { //nolint:errorlint // none of these is wrapped
 	case errAgain:
 		return err
 	case errUnmeasured:

@@ -87,7 +87,7 @@ func TestRepliesTellTheLimitAndTheResetTime(t *testing.T) {
 			h.ServeHTTP(w, &http.Request{})
 			must(t, w.Header().WriteSubset(&sent, map[string]bool{"Content-Type": true, "X-Content-Type-Options": true}))
 			wantReply(t, strings.Join(strings.Fields(sent.String()), " "), want)
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 		}
 	})
 }

@@ -117,7 +117,8 @@ func cacheUser[V row | newerRow](w *worker, r *rand.Rand) func(context.Context, 
 	}
 	return func(ctx context.Context, r *rand.Rand) error {
 		if i := r.IntN(rows); r.IntN(4) == 0 {
-			version, err := w.version[i].Add(1), error(nil)
+			var err error
+			version := w.version[i].Add(1)
 			if r.IntN(20) == 0 {
 				err = c.Clear()
 			} else {

@@ -7,6 +7,7 @@ import (
 	"github.com/shdict/shdict/internal/errs"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/shard"
+	"github.com/shdict/shdict/internal/units"
 )
 
 // Migration is the segment.Mover of a resize. It copies coldest first, so that where
@@ -67,7 +68,7 @@ func (m *Migration) Move(from, to *segment.View) (err error) {
 	// Larger pages have other size classes, and more shards fill less evenly.
 	if m.Dropped > 0 && to.Layout.Size > from.Layout.Size {
 		return fmt.Errorf("%w: %s is larger, but is laid out differently and would hold %d fewer of the live entries (choose a size that is larger still)",
-			errs.ErrNoMemory, segment.Size(to.Layout.Size), m.Dropped)
+			errs.ErrNoMemory, units.Size(to.Layout.Size), m.Dropped)
 	}
 	total.Evictions += uint64(m.Dropped)
 	for i := range m.to.shards { // evenly, or one shard would look busier than it is

@@ -7,6 +7,7 @@ import (
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/internal/shard"
+	"github.com/shdict/shdict/internal/units"
 )
 
 const (
@@ -22,14 +23,14 @@ func Plan(size int64, shards int, mode shard.Mode) (l segment.Layout, err error)
 	case size < shard.MinSize:
 		return l, errs.Invalidf("a size of %d bytes is under the minimum of 8k", size)
 	case size > maxZoneSize:
-		return l, errs.Invalidf("a size of %s is over the maximum of 1 TiB", segment.Size(size))
+		return l, errs.Invalidf("a size of %s is over the maximum of 1 TiB", units.Size(size))
 	case n < 1 || n > maxShards:
 		return l, errs.Invalidf("%d shards: want 1 to %d", n, maxShards)
 	case size/n < shard.MinSize:
 		return l, errs.Invalidf("%d shards of %s would be %s each, too small: the minimum is 8k (use at most %d, or a larger zone)",
-			n, segment.Size(size), segment.Size(size/n), size/shard.MinSize)
+			n, units.Size(size), units.Size(size/n), size/shard.MinSize)
 	case size > n*shard.MaxSize:
-		return l, errs.Invalidf("%s is over the maximum of 16 GiB a shard (use at least %d shards)", segment.Size(size), (size-1)/shard.MaxSize+1)
+		return l, errs.Invalidf("%s is over the maximum of 16 GiB a shard (use at least %d shards)", units.Size(size), (size-1)/shard.MaxSize+1)
 	}
 	l = segment.Layout{Size: size, Shards: uint32(shards), LRU: uint32(mode)}
 	l.Length = int64(shards) * shardLayout(l).Length

@@ -5,8 +5,6 @@ import (
 	"os"
 	"path/filepath"
 	"time"
-
-	"github.com/shdict/shdict/internal/units"
 )
 
 // Prefix begins the name of every zone's file.
@@ -47,9 +45,6 @@ func Dir(dir string) string { return cmp.Or(dir, os.Getenv("SHDICT_DIR"), "/dev/
 
 // Path returns the file of the zone of that name in Dir(dir).
 func Path(dir, name string) string { return filepath.Join(Dir(dir), Prefix+name) }
-
-// Size is units.Size.
-func Size(n int64) string { return units.Size(n) }
 
 // IsAt reports whether path still names f.
 func IsAt(f *os.File, path string) bool {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/shdict/shdict/internal/cgroup"
 	"github.com/shdict/shdict/internal/region"
+	"github.com/shdict/shdict/internal/units"
 )
 
 // reserveStep is how much one call allocates. tmpfs gives back all that an
@@ -28,7 +29,7 @@ func (h handle) reserve(s span) error {
 	dir, size := filepath.Dir(h.Name()), s.to-s.from
 	full := func(midway bool) error {
 		return &noRoom{midway, fmt.Errorf("%s asked, %s free in %s (in Docker, raise --shm-size; else remount it larger, or choose another folder): %w",
-			Size(size), Size(int64(st.Bavail)*st.Bsize), dir, unix.ENOSPC)}
+			units.Size(size), units.Size(int64(st.Bavail)*st.Bsize), dir, unix.ENOSPC)}
 	}
 	if st.Blocks != 0 && st.Bavail < uint64((size+st.Bsize-1)/max(st.Bsize, 1)) {
 		return full(false)
@@ -74,11 +75,11 @@ func checkMemory(size, done int64) error {
 	if !exceeded {
 		return nil
 	}
-	limit := fmt.Sprintf("of the host's %s of memory", Size(m.Limit))
+	limit := fmt.Sprintf("of the host's %s of memory", units.Size(m.Limit))
 	if m.Group != "" {
-		limit = fmt.Sprintf("under the memory limit of %s on the cgroup %s (zones count against it; in Docker, raise --memory)", Size(m.Limit), m.Group)
+		limit = fmt.Sprintf("under the memory limit of %s on the cgroup %s (zones count against it; in Docker, raise --memory)", units.Size(m.Limit), m.Group)
 	}
-	return fmt.Errorf("%s asked and %s of overhead, %s free %s: %w", Size(size), Size(overhead), Size(m.Free+done), limit, unix.ENOMEM)
+	return fmt.Errorf("%s asked and %s of overhead, %s free %s: %w", units.Size(size), units.Size(overhead), units.Size(m.Free+done), limit, unix.ENOMEM)
 }
 
 // mapNew is mapView for an extent that was just reserved. It asks for huge pages.

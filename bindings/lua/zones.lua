@@ -75,8 +75,13 @@ function zones.run(user, service, ...)
     return services[service](...)
 end
 
+-- LuaJIT gives up for good on a loop that it has failed to compile in some 50,000 rounds, and
+-- workers would inherit that. A flush resets the count, and costs as much as a hundred calls.
+local CALLS_PER_FLUSH, master_calls = 2048, 0
+
 -- A worker that waited for its first call could be out of descriptors by then.
 local function attach_all()
+    if master_calls > 0 then jit.flush() end -- those traces lead to the helper
     for _, zone in ipairs(all) do
         local spec = specs[zone]
         if spec.in_use then
@@ -124,15 +129,11 @@ end
 -- A lock would end with the helper.
 function remote.try_lock() return "a lock cannot be held in nginx's master" end
 
-local CALLS_PER_FLUSH, master_calls = 128, 0
-
 -- For a zone without a handle: returns the table of calls to use, and their first argument.
 function zones.reach(zone)
     if needs_helper() then
-        -- LuaJIT gives up for good on code that it has failed to compile too often, and
-        -- workers would inherit that. A flush, which a finalizer is refused, resets the count.
         master_calls = master_calls + 1
-        if master_calls % CALLS_PER_FLUSH == 0 then pcall(jit.flush) end
+        if master_calls % CALLS_PER_FLUSH == 0 then pcall(jit.flush) end -- refused in a finalizer
         return remote, specs[zone]
     end
     local err, gone = attach(zone)

@@ -6,13 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math"
 	"os"
 	"os/user"
 	"path/filepath"
 	"strconv"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/shdict/shdict/internal/dev/nginxtest"
 	"github.com/shdict/shdict/internal/dev/testenv"
@@ -255,10 +255,12 @@ func TestWorkersOfAnotherUserNeedNoChown(t *testing.T) {
 func TestTimeIsNginxs(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, twoDicts, `require("shdict").adopt({ except = { "cats" } })`)
-	s.is(fixture(t, "time.lua"), "")
-	// Go's clock is the same one, but for the lag.
+	// Go's clock is the same one, but for the lag of nginx's coarse one.
+	const lag = 50 * time.Millisecond
+	began := time.Now()
 	s.is(`ngx.update_time() return dogs:set("k", 1, 1000)`, "true nil false")
-	if left, err := s.attach("dogs").TTL("k"); err != nil || math.Abs(left.Seconds()-970) > 30.002 {
+	if left, err := s.attach("dogs").TTL("k"); err != nil || left > 1000*time.Second+lag || left < 1000*time.Second-time.Since(began)-lag {
 		t.Fatalf("Go sees %v left, %v", left, err)
 	}
+	s.is(fixture(t, "time.lua"), "")
 }

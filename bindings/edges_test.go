@@ -43,7 +43,7 @@ func TestWorkersAttachAsTheyStart(t *testing.T) {
 				for _, file in ipairs(files) do file:close() end
 				return n, package.loaded.mine`, "3 "+map[bool]string{true: "ran", false: "nil"}[strings.Contains(http, "mine")])
 			s.Stop()
-			if strings.Contains(s.Log(), "exited on signal") {
+			if strings.Contains(s.logWithoutKills(), "exited on signal") {
 				t.Error("a process has crashed")
 			}
 		})
@@ -151,6 +151,23 @@ func TestAHelperThatIsKilledInACallIsReportedAndReplaced(t *testing.T) {
 	holds(t, z, "cause", "the master's helper process failed: it ended without an answer")
 }
 
+func TestAnNginxOfUnknownLayoutStillAdoptsAtAStart(t *testing.T) {
+	t.Parallel()
+	const blind = `local path = package.searchpath("shdict", package.path)
+		local source = io.open(path):read("*a"):gsub("SEARCH_WORDS = %d+", "SEARCH_WORDS = 4")
+		package.loaded.shdict = loadstring(source, "@" .. path)() `
+	s := startSite(t, twoDicts, "")
+	s.is(logIn, "")
+	failsWith(t, s.configure(twoDicts, blind+adoptLine).Reload(), "add it with a restart")
+	s.is(readBoth, "valid old")
+	s.Stop()
+	s.Start()
+	s.logged("workers will attach only on their first call")
+	s.is(logIn, "")
+	check(t, s.Reload())
+	holds(t, s.attach("dogs"), "token", "valid")
+}
+
 // streamSite has a real stream {} block, and the stand-ins of stream.lua.
 func streamSite(t *testing.T) *site {
 	t.Helper()
@@ -221,8 +238,11 @@ func TestADictThatOnlyOneBlockAdoptsIsReported(t *testing.T) {
 func TestAReloadTakesOverFromTheReleasedModule(t *testing.T) {
 	t.Parallel()
 	released := t.TempDir()
-	build := exec.Command("sh", "-c", `git archive a870b34 | tar -x -C "$0" && make -s -C "$0" lib`, released)
-	build.Dir = testenv.Root(t)
+	if exec.Command(testenv.Need(t, "git"), "cat-file", "-e", testenv.V02.Commit).Run() != nil {
+		testenv.Missing(t, "the git history with the release "+testenv.V02.Name)
+	}
+	build := exec.Command("sh", "-c", `git archive "$1" | tar -x -C "$0" && make -s -C "$0" lib`, released, testenv.V02.Commit)
+	build.Dir, build.Env = testenv.Root(t), append(os.Environ(), "GOFLAGS=-trimpath -buildvcs=false")
 	output(t, build)
 	for _, line := range []string{adoptLine, persistDogs} {
 		s := startSite(t, twoDicts, "")

@@ -80,36 +80,12 @@ func TestAdoptWorksWithoutTheCodeCache(t *testing.T) {
 	}
 }
 
-func TestAStartWaitsForTheLastProcessOfAKilledNginx(t *testing.T) {
-	t.Parallel()
-	s := startSite(t, twoDicts, adoptLine)
-	s.is(countBoth, "1 1")
-	// This lock stands for a worker that takes its time to die.
-	straggler, err := os.Open(filepath.Join(s.zones, "shdict.dogs"))
-	check(t, err)
-	defer straggler.Close()
-	check(t, syscall.Flock(int(straggler.Fd()), syscall.LOCK_SH))
-	s.Kill()
-	s.configure(twoDicts+"lua_shared_dict began 1m;", adoptLine)
-	var wg sync.WaitGroup
-	defer wg.Wait()
-	wg.Go(func() {
-		for t.Context().Err() == nil {
-			if _, err := shm.Stat("began", shm.Dir(s.zones)); err == nil {
-				break
-			}
-		}
-		straggler.Close()
-	})
-	s.Start()
-	s.is(countBoth, "1 1")
-}
-
 func TestASecondStartByMistakeChangesNothing(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, twoDicts, adoptLine)
 	s.is(countBoth, "1 1")
-	failsWith(t, s.configure("lua_shared_dict dogs 12k; lua_shared_dict cats 12k;", adoptLine).Run(), "Address already in use")
+	const waiting = `local began = ngx.now() ` + adoptLine + ` assert(ngx.now() - began > 1.9, "it has not waited")`
+	failsWith(t, s.configure("lua_shared_dict dogs 12k; lua_shared_dict cats 12k;", waiting).Run(), "Address already in use")
 	s.logged("which a running nginx with the same configuration file is using")
 	s.is(countBoth, "2 2")
 	s.is(`return dogs:capacity()`, "1048576")

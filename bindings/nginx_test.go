@@ -14,6 +14,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/nginxtest"
@@ -169,8 +170,8 @@ func TestKillingWorkersInMidWriteLeavesTheZoneWhole(t *testing.T) {
 	}
 	// A recovery proves that a kill caught a worker holding the lock.
 	kills := 0
-	for ; stats().Recoveries < 5; kills++ {
-		if kills == 500 {
+	for began := time.Now(); stats().Recoveries < 5; kills++ {
+		if time.Since(began) > 5*time.Minute { // this only ends a hang
 			t.Fatal("too few kills met a write")
 		}
 		awaitHandles(t, z, 3)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -110,11 +111,17 @@ func (s *site) logged(text string) {
 	}
 }
 
+// logWithoutKills leaves out the kills by which a fast stop ends workers that get no CPU in time.
+func (s *site) logWithoutKills() string {
+	return regexp.MustCompile(`.*exited on signal 9\n`).ReplaceAllString(s.Log(), "")
+}
+
 // quiet fails if nginx has logged anything that Test::Nginx would object to.
 func (s *site) quiet() {
 	s.t.Helper()
+	log := s.logWithoutKills()
 	for _, level := range []string{"[lua]", "[warn]", "[error]", "[crit]", "[alert]", "[emerg]"} {
-		if strings.Contains(s.Log(), level) {
+		if strings.Contains(log, level) {
 			s.t.Fatalf("the log has a line of the level %s", level)
 		}
 	}

@@ -199,6 +199,17 @@ func TestAZoneThatTheSiteHasRunWithoutStartsEmpty(t *testing.T) {
 	}
 }
 
+func TestAFailedReloadSparesThePersistentZoneOfANewDict(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, twoDicts, persistDogs)
+	s.is(logIn, "")
+	s.Stop()
+	s.configure("", "").Start()
+	failsWith(t, s.configure(twoDicts, persistDogs+` error("later")`).Reload(), "later")
+	check(t, s.configure(twoDicts, persistDogs).Reload())
+	s.is(readBoth, "valid old")
+}
+
 func TestAFailedReloadLeavesNothingInAProgramsZone(t *testing.T) {
 	t.Parallel()
 	z, dir := dogs(t)
@@ -283,6 +294,19 @@ func TestACountReturnsToZeroAfterTheAddingReloadUnderLoad(t *testing.T) {
 	}
 	s.awaitNoHelper()
 	s.is(`return dogs:get("in flight"), dogs:get("served")`, fmt.Sprint(0, served))
+}
+
+// LuaJIT would give up for good on a loop that it could not compile meanwhile.
+func TestLoopsAreCompiledWhileWritesAreLogged(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, twoDicts, "")
+	check(t, s.configure(twoDicts, adoptLine).Reload(s.slowRequest().pid))
+	s.is(`local looped = false
+		jit.attach(function(what, trace)
+			looped = looped or what == "stop" and require("jit.util").traceinfo(trace).linktype == "loop"
+		end, "trace")
+		for i = 1, 1000 do dogs:set("k", i) dogs:get("k") dogs:incr("k", 1) end
+		return looped, dogs[1].log > 0`, "true true")
 }
 
 func TestTheNewWorkersOutliveTheHelper(t *testing.T) {

@@ -72,7 +72,9 @@ function lifetime.release(specs)
         if spec.fd then
             libc.close(spec.fd)
             -- The line was deleted, or the reload that added it has failed.
-            if not spec.shared and nginx.goes_on() and lifetime.is_held(spec) == false then zones.run(nil, "retire", spec) end
+            if not spec.shared and (spec.committed or spec.was_native) and nginx.goes_on() and lifetime.is_held(spec) == false then
+                zones.run(nil, "retire", spec)
+            end
             if not spec.persist and is_unused(path_of(spec)) then unused[#unused + 1] = spec end
         end
     end

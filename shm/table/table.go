@@ -19,6 +19,7 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/keyspace"
+	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/shm/cache"
 )
 
@@ -48,10 +49,22 @@ func New[V any](d *dict.Dict, name string, codec cache.Codec[V]) (*Table[V], err
 		if _, err := cache.New(d, name, cache.Options[V]{}); err != nil { // it only checks the type
 			return nil, keyspace.Invalid("table", name, "JSON cannot hold a %T: export its fields, or pass a codec", *new(V))
 		}
-		codec = cache.DefaultCodec[V]()
+		codec = defaultCodec[V]()
 	}
 	return &Table[V]{store{d: d, name: name, prefix: string(prefix), headKey: string(prefix) + "head"}, codec}, nil
 }
+
+func defaultCodec[V any]() cache.Codec[V] {
+	if codec, ok := any(uncopied{cache.DefaultCodec[string]()}).(cache.Codec[V]); ok {
+		return codec
+	}
+	return cache.DefaultCodec[V]()
+}
+
+// uncopied spares Get the second copy of a string. Nobody else has the bytes of a row.
+type uncopied struct{ cache.Codec[string] }
+
+func (uncopied) Decode(data []byte) (string, error) { return region.AsString(data), nil }
 
 // Get returns a row of the current version. It fails with [dict.ErrNotFound] if that has no
 // such key, and with [ErrNotPublished] if there is no version.

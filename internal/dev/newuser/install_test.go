@@ -56,7 +56,7 @@ func (u user) runTwice(module string) {
 func (u user) importContrib(module, words string) {
 	u.Helper()
 	modules, err := filepath.Glob(u.path("shdict/contrib/*/go.mod"))
-	if must(u.T, err); len(modules) < 3 {
+	if must(u.T, err); len(modules) < 4 {
 		u.Fatalf("found only %q", modules)
 	}
 	script := u.block(words)

@@ -66,7 +66,7 @@ func TestTheGuidesCodeWorks(t *testing.T) {
 	must(t, os.WriteFile(page, []byte(strings.Join(blocksOf(t, "docs/guide.md", "go"), "\n")), 0o644))
 	must(t, os.WriteFile(user, []byte(read(t, "testdata", "guide_test.go")), 0o644))
 	cmd := exec.Command("go", "test", "-count=1", page, user)
-	cmd.Dir = filepath.Join(testenv.Root(t), "contrib", "nearcache") // the module that has all its imports
+	cmd.Dir = filepath.Join(testenv.Root(t), "internal", "dev", "bench") // the module that has all its imports
 	cmd.Env = append(os.Environ(), "SHDICT_DIR="+testenv.ZoneDir(t))
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Errorf("%v\n%s", err, out)

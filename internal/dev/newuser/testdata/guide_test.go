@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"testing"
 
 	"github.com/shdict/shdict/dict"
@@ -59,6 +60,30 @@ func TestTheGuidesFunctionsWork(t *testing.T) {
 	if err := consume(ctx, z.Dict, func(string) { stop() }); !errors.Is(err, context.Canceled) {
 		t.Errorf("the consumer ended with %v", err)
 	}
+
+	logouts, err := newLogouts(z.Dict)
+	must(err)
+	ctx, stop = context.WithCancel(t.Context())
+	var closed string
+	err = followLogouts(ctx, logouts, func(user string) { closed = user; stop() }, func() { must(logouts.Publish("jim")) })
+	if closed != "jim" || !errors.Is(err, context.Canceled) {
+		t.Errorf("the subscriber got %q, and ended with %v", closed, err)
+	}
+
+	plans, err := newPlans(z.Dict)
+	must(err)
+	must(publishPlans(t.Context(), plans, map[string]Plan{"key": {PerMinute: 100}}))
+	if plan, err := plans.Get("key"); plan.PerMinute != 100 {
+		t.Errorf("got %+v, %v", plan, err)
+	}
+
+	mux, scrape := http.NewServeMux(), httptest.NewRecorder()
+	shared, err := serveMetrics(z.Dict, mux)
+	must(err)
+	if mux.ServeHTTP(scrape, httptest.NewRequest(http.MethodGet, "/metrics", nil)); !strings.Contains(scrape.Body.String(), `go_goroutines{worker="0"}`) {
+		t.Errorf("the scrape is %s", scrape.Body)
+	}
+	must(shared.Close())
 
 	if err := lead(t.Context(), z.Dict, func(held context.Context) { must(shm.Remove("app")); <-held.Done() }); !errors.Is(err, dict.ErrRemoved) {
 		t.Errorf("the leader ended with %v", err)

@@ -15,9 +15,11 @@ package table
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"sync/atomic"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/jsonfit"
 	"github.com/shdict/shdict/internal/keyspace"
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/shm/cache"
@@ -46,8 +48,8 @@ func New[V any](d *dict.Dict, name string, codec cache.Codec[V]) (*Table[V], err
 		return nil, err
 	}
 	if codec == nil {
-		if _, err := cache.New(d, name, cache.Options[V]{}); err != nil { // it only checks the type
-			return nil, keyspace.Invalid("table", name, "JSON cannot hold a %T: export its fields, or pass a codec", *new(V))
+		if err := jsonfit.Check(reflect.TypeFor[V]()); err != nil {
+			return nil, keyspace.Invalid("table", name, "%v, or pass a codec", err)
 		}
 		codec = defaultCodec[V]()
 	}

@@ -326,11 +326,11 @@ func TestBadInputIsRefused(t *testing.T) {
 	must(d.Set("table:routes:head", dict.String("tab2"+strings.Repeat("\x00", 56))))
 	failure := func(_ any, err error) error { return err }
 	for want, err := range map[string]error{
-		"the name":         failure(table.New[int](d, "", nil)),
-		"is nil":           failure(table.New[int](nil, "routes", nil)),
-		"JSON cannot hold": failure(table.New[struct{ hidden int }](d, "routes", nil)),
-		"a later release":  routes(d).Replace(background, fill(1, "a")),
-		"something else":   failure(routes(d).Get("a")),
+		"the name":        failure(table.New[int](d, "", nil)),
+		"is nil":          failure(table.New[int](nil, "routes", nil)),
+		"or pass a codec": failure(table.New[struct{ hidden int }](d, "routes", nil)),
+		"a later release": routes(d).Replace(background, fill(1, "a")),
+		"something else":  failure(routes(d).Get("a")),
 	} {
 		if !errors.Is(err, dict.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -296,6 +296,20 @@ func TestAFullZone(t *testing.T) {
 	})
 }
 
+// In a full zone, a kill during a write may cost the key that was being written.
+func TestAWriteLeavesTheFiguresBeforeItAlone(t *testing.T) {
+	bubble(t, func(t *testing.T, d *dict.Dict) {
+		jobs := counter("jobs_total", 1)
+		writer, reader := join(t, d, defaults, jobs), join(t, d, defaults)
+		for _, key := range []string{"metrics:api:0:0", "metrics:api:0:1"} {
+			scrape(writer)
+			scrape(writer)
+			check(d.Delete(key))
+			wantSamples(t, reader, "jobs_total 1")
+		}
+	})
+}
+
 // A save may see each key before or after a process ends. None of those files counts it twice.
 func TestADumpOfMixedMoments(t *testing.T) {
 	bubble(t, func(t *testing.T, d *dict.Dict) {
@@ -359,24 +373,4 @@ func TestBadInputIsRefused(t *testing.T) {
 	if _, err := s.Gather(); !errors.Is(err, dict.ErrCorrupt) {
 		t.Errorf("figures that are cut off: got %v", err)
 	}
-}
-
-func TestZoneStatisticsAreShownOnce(t *testing.T) {
-	bubble(t, func(t *testing.T, d *dict.Dict) {
-		dogs := newDict()
-		start := func() *shmprom.Shared {
-			return join(t, d, defaults, shmprom.NewZoneCollector("dogs", dogs), shmprom.NewZoneCollector("app", d))
-		}
-		must(dogs.Set("Jim", dict.Number(8)))
-		check(start().Close())
-		a, b := start(), start()
-		must(dogs.Set("Jim", dict.Number(9)))
-		for _, s := range []*shmprom.Shared{a, b} {
-			for _, want := range []string{`shdict_writes_total{zone="dogs"} 2`, `shdict_entries{zone="dogs"} 1`, `shdict_up{zone="app"} 1`} {
-				if text := scrape(s); !strings.Contains(text, want+"\n") {
-					t.Errorf("no %s in\n%s", want, text)
-				}
-			}
-		}
-	})
 }

@@ -53,7 +53,9 @@ func TestATableComesBackWholeWhereverReplaceOvertakesASave(t *testing.T) {
 	old, latest := strings.Repeat("o", 1000), strings.Repeat("n", 1000)
 	for round := range 16 { // the head's place in a dump depends on the zone's seed
 		d := newDict(2 << 20)
-		check(routes(d).Replace(background, fill(n, old)))
+		reader := routes(d)
+		check(reader.Replace(background, fill(n, old)))
+		wantWhole(t, reader, n, old)
 		w := &interrupted{n: 1 + round%4, by: func() { check(routes(d).Replace(background, fill(n, latest))) }}
 		must(dump.Write(w, d))
 		restored := newDict(2 << 20)
@@ -61,7 +63,9 @@ func TestATableComesBackWholeWhereverReplaceOvertakesASave(t *testing.T) {
 		if got, err := whole(routes(restored), n); err != nil || w.n > 0 {
 			t.Fatalf("got %.9q, %v", got, err)
 		}
-		wantWhole(t, routes(d), n, latest)
+		if v := must(reader.Get("0")); v != latest {
+			t.Fatal("a reader keeps to the version that was left for the save")
+		}
 		for _, d := range []*dict.Dict{d, restored} {
 			check(routes(d).Replace(background, fill(1, "small")))
 			wantEntries(t, d, 2)
@@ -152,6 +156,12 @@ func TestADumpLoadedOverARunningTableIsChecked(t *testing.T) {
 		}))
 		wantWhole(t, tb, 5, "newer")
 		wantEntries(t, d, 6)
+
+		saved = dumpOf(d) // with the very head that tb knows
+		check(d.FlushAll())
+		wantNotPublished(t, tb)
+		load(d, without(saved, `:3"`))
+		wantNotPublished(t, tb)
 	})
 }
 

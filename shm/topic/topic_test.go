@@ -327,26 +327,3 @@ func TestTheStoredFormat(t *testing.T) {
 		wantNext(t, s, "f g h")
 	})
 }
-
-// With a ring this small, publishers keep being overtaken by a whole round.
-func TestRacingPublishersLeaveEveryKeptMessageInPlace(t *testing.T) {
-	const publishers, keep = 8, 3
-	d := newDict(1 << 20)
-	news := must(topic.New(d, "news", keep))
-	s := must(news.Subscribe())
-	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-	defer cancel()
-	for range testenv.Scale(300) {
-		var all sync.WaitGroup
-		for range publishers {
-			all.Go(func() { publish(news, strings.Repeat("m ", 20)) })
-		}
-		all.Wait()
-		if _, err := s.Next(ctx); err == nil || !strings.HasSuffix(err.Error(), fmt.Sprint("at least ", publishers*20-keep)) {
-			t.Fatalf("got %v", err)
-		}
-		for range keep {
-			must(s.Next(ctx))
-		}
-	}
-}

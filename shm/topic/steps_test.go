@@ -1,0 +1,27 @@
+package topic
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/shdict/shdict/dict"
+)
+
+// A publisher may stand still after it has read the head, for any number of messages.
+func TestAPublisherThatWasOvertakenOverwritesNothing(t *testing.T) {
+	const keep = 3
+	for overtaken := 1; overtaken <= 3*keep; overtaken++ {
+		d, _ := dict.New(dict.Config{Size: 1 << 16})
+		news, _ := New(d, "news", keep)
+		err := news.Publish("stale")
+		stale, _ := news.head()
+		for range overtaken {
+			err = errors.Join(err, news.Publish("newer"))
+		}
+		before, _ := d.Get(news.slotKey(stale.slot))
+		_, copyErr := news.copyToSlot(stale)
+		if after, _ := d.Get(news.slotKey(stale.slot)); !after.Equal(before.Value) || errors.Join(err, copyErr) != nil {
+			t.Errorf("overtaken by %d: its slot went from %q to %q (%v, %v)", overtaken, before, after, err, copyErr)
+		}
+	}
+}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os/exec"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -14,7 +15,9 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/proc"
+	"github.com/shdict/shdict/internal/segment"
 	"github.com/shdict/shdict/shm"
 )
 
@@ -101,4 +104,28 @@ func TestQuitContinuesAWorkerThatIsStoppedWithTheLock(t *testing.T) {
 	s.stopInLock(s.facts().Pid)
 	m.stop(unix.SIGQUIT)
 	contains(t, s.read("dogs.jsonl"), `"key":"hits"`)
+}
+
+// slowMove is a resize that calls during while the zone's gate is closed.
+type slowMove struct {
+	handle.Migration
+	during func()
+}
+
+func (m *slowMove) Move(from, to *segment.View) error {
+	m.during()
+	return m.Migration.Move(from, to)
+}
+
+func TestLongResizeIsNotTakenForAStoppedProcess(t *testing.T) {
+	s := newSite(t, "lua_shared_dict dogs 1m state=dogs.jsonl state_interval=300ms;"+idle)
+	s.env = []string{"TEST_LOCK=100ms"}
+	s.start()
+	layout, err := handle.Plan(2<<20, 1, 0)
+	s.must(err)
+	s.must(segment.Resize(segment.Place{Path: s.zonePath("dogs"), Owner: -1}, layout, &slowMove{during: func() {
+		// Saves and the check of the locks take turns, and this many saves last over its second.
+		s.await("five failed saves", func() bool { return strings.Count(s.read("stderr"), "is resizing it") >= 5 })
+	}}))
+	equal(t, "an alert was logged", strings.Contains(s.read("stderr"), "[alert]"), false)
 }

@@ -124,8 +124,17 @@ func TestDeadWorkerIsRestartedWithBackOff(t *testing.T) {
 	if next.Pid == first.Pid || next.ID != first.ID {
 		t.Errorf("after %+v came %+v", first, next)
 	}
-	time.Sleep(steadyAfter) // the worker's age is the condition
-	s.expect("restarting it in 0s", func() { s.must(unix.Kill(next.Pid, unix.SIGKILL)) })
+}
+
+func TestWorkerThatLivedLongIsRestartedAtOnce(t *testing.T) {
+	s := newSite(t, dogs+serving)
+	s.env = []string{"TEST_STEADY=100ms"}
+	s.start()
+	for range 2 {
+		pid := s.facts().Pid
+		time.Sleep(100 * time.Millisecond) // the worker's age is the condition
+		contains(t, s.expect("restarting it", func() { s.must(unix.Kill(pid, unix.SIGKILL)) }), "restarting it in 0s")
+	}
 }
 
 func TestFailedStartLeavesNothing(t *testing.T) {

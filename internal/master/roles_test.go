@@ -37,10 +37,11 @@ var waits = map[string]struct {
 }{
 	"TEST_LOCK": {&wait.Lock, time.Minute}, "TEST_READY": {&wait.Ready, time.Minute}, "TEST_ORPHANS": {&wait.Orphans, time.Minute},
 	"TEST_SOCKET": {&wait.Socket, time.Minute}, "TEST_QUIT": {&wait.Quit, 0}, "TEST_PROGRESS": {&wait.Progress, time.Minute},
+	"TEST_STEADY": {&wait.Steady, time.Minute},
 }
 
-// These are the times that docs/master.md gives.
-const silentGrace, steadyAfter = time.Second, 2 * time.Second
+// silentGrace is the age at which a worker that reports nothing may count as ready.
+const silentGrace = time.Second
 
 // TestMain lets the test binary be the master, a worker and an init_command, so
 // that the race detector sees into all of them.

@@ -17,14 +17,14 @@ import (
 	"github.com/shdict/shdict/internal/master/control"
 	"github.com/shdict/shdict/internal/master/errlog"
 	"github.com/shdict/shdict/internal/master/plan"
+	"github.com/shdict/shdict/internal/master/wait"
 	"github.com/shdict/shdict/internal/master/zones"
 )
 
 const (
-	// A worker that lived this long has not "kept dying".
-	steadyAfter = 2 * time.Second
-	firstDelay  = 100 * time.Millisecond
-	maxDelay    = 5 * time.Second
+	// The delay before a restart doubles between these, while a worker keeps dying young.
+	firstDelay = 100 * time.Millisecond
+	maxDelay   = 5 * time.Second
 )
 
 type generation struct {
@@ -246,7 +246,7 @@ func (m *master) exited(c *child, how exit) {
 	case g == m.pending && !g.committing:
 		m.fail(fmt.Errorf("%s %s while starting", c, how))
 	default:
-		if time.Since(c.born) >= steadyAfter {
+		if time.Since(c.born) >= wait.Steady {
 			g.slots[c.id].delay = 0
 		}
 		m.restart(g, c.id, fmt.Sprintf("%s %s", c, how))

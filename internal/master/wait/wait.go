@@ -10,6 +10,8 @@ var (
 	// Ready is for a worker that has promised to report or never rests, and for a
 	// new master to bind its control socket.
 	Ready = 10 * time.Second
+	// Steady is for a worker to show that it does not keep dying.
+	Steady = 2 * time.Second
 	// Orphans is for the workers of a killed master to close its sockets.
 	Orphans = 2500 * time.Millisecond
 	// Socket is for a master to put back its control socket.

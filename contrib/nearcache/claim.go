@@ -12,9 +12,10 @@ import (
 )
 
 const (
-	// A claim that is not renewed expires after claimLife, and the next caller takes over.
-	claimLife    = 3 * time.Second
-	claimRenewal = claimLife / 6
+	// A claim that is not renewed expires, and the next caller takes over. It lasts for the
+	// Timeout, which a renewal may take, and claimSlack more.
+	claimSlack   = 2 * time.Second
+	claimRenewal = claimSlack / 4
 
 	// After so many loads in a row have had nothing to store, processes no longer wait for
 	// each other. A key that does not exist would otherwise make the whole fleet queue.
@@ -73,13 +74,13 @@ const (
 
 func claimScript(body string) *rueidis.Lua {
 	return rueidis.NewLuaScript(fmt.Sprintf(`
-local key, claim, me, rejected, life, maxEmpty = KEYS[1], KEYS[2], ARGV[1], ARGV[2], %d, %d
+local key, claim, me, rejected, life, maxEmpty = KEYS[1], KEYS[2], ARGV[1], ARGV[2], ARGV[3], %d
 local owner, empty = unpack(redis.call('HMGET', claim, 'owner', 'empty'))
 local value = redis.call('GET', key)
 if value and '=' .. value == rejected then
 	value = false
 end
-%s`, claimLife.Milliseconds(), maxEmptyLoads, body))
+%s`, maxEmptyLoads, body))
 }
 
 var (
@@ -102,13 +103,13 @@ return {'owned', ''}`)
 
 	// The SET comes first, since Redis checks maxmemory only at a script's first write.
 	endClaimScript = claimScript(`
-if owner == me and ARGV[3] == 'store' and not value then
-	local reply = redis.pcall('SET', key, unpack(ARGV, 4))
+if owner == me and ARGV[4] == 'store' and not value then
+	local reply = redis.pcall('SET', key, unpack(ARGV, 5))
 	redis.call('DEL', claim)
 	return reply.err and reply or {'owned', ''}
 elseif owner == me then
 	redis.call('HDEL', claim, 'owner')
-	if ARGV[3] == 'empty' then
+	if ARGV[4] == 'empty' then
 		redis.call('HINCRBY', claim, 'empty', 1)
 		redis.call('PEXPIRE', claim, life)
 	end
@@ -121,8 +122,10 @@ return {owner == me and 'owned' or 'lost', ''}`)
 
 // run returns the state of the claim, and with claimMoot the key's value.
 func (c loadClaim) run(ctx context.Context, script *rueidis.Lua, args ...string) (claimState, string, error) {
+	life := strconv.FormatInt(c.client.timeout.Milliseconds()+claimSlack.Milliseconds(), 10)
+	args = append([]string{c.owner, c.rejected, life}, args...)
 	reply, err := request(ctx, c.client, c.key, func(ctx context.Context, r rueidis.Client) ([]string, error) {
-		reply, err := script.Exec(ctx, r, []string{c.key, claimKey(c.key)}, append([]string{c.owner, c.rejected}, args...)).AsStrSlice()
+		reply, err := script.Exec(ctx, r, []string{c.key, claimKey(c.key)}, args).AsStrSlice()
 		if err == nil && len(reply) != 2 {
 			err = fmt.Errorf("the script returned %d values", len(reply))
 		}

@@ -104,6 +104,41 @@ func TestAWriteThatWasGivenUpIsNotSentAfterALaterOne(t *testing.T) {
 	}
 }
 
+func TestACallerWhoLeavesWhileConnectingFailsNoOther(t *testing.T) {
+	t.Parallel()
+	addr := reservedAddr(t)
+	file, config := newCertificate(t)
+	s, p := newServer(t, tlsArgs(addr, file)...), newProxy(t, addr)
+	l := newHost(t).limiter(nearcache.LimiterOptions{URL: "rediss://" + p.addr, TLS: config, Limit: 100, Per: long, Batch: 1, Timeout: long})
+	allow := func(ctx context.Context, key string) <-chan error {
+		result := make(chan error, 1)
+		go func() { _, err := l.Allow(ctx, key); result <- err }()
+		return result
+	}
+	check(<-allow(t.Context(), "k"))
+	p.hold(commands)
+	p.cut(commands)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	first := allow(ctx, "first")
+	testenv.Eventually(t, "a TLS handshake is held up", func() bool {
+		if len(first) > 0 { // it met the old connection
+			first = allow(ctx, "first")
+		}
+		return p.isHolding()
+	})
+	second := allow(t.Context(), "second")
+	for range 20 { // time for it to wait for that connection
+		s.do("PING")
+	}
+	cancel()
+	wantError(t, <-first, context.Canceled, "")
+	p.release()
+	if err := <-second; err != nil {
+		t.Error(err)
+	}
+}
+
 func TestWithRedisSilentCallsSoonFailAtOnce(t *testing.T) {
 	for name, deadline := range map[string]time.Duration{"long deadlines": long, "short deadlines": time.Millisecond} {
 		t.Run(name, func(t *testing.T) {

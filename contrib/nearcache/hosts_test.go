@@ -32,7 +32,7 @@ const (
 	// long is a time limit that a test never reaches, however loaded the machine is.
 	long = time.Hour
 	// patient is a Timeout that Redis always keeps. Closing a lone tracker takes a tenth of it.
-	patient = 5 * time.Second
+	patient = 20 * time.Second
 
 	absent = "(absent)"
 )

@@ -22,9 +22,9 @@ const (
 // Load is Get, but if Redis has no such key it calls load, and stores the value in Redis for
 // the TTL that load returns. With 0 it never expires, and with a negative TTL it is not stored.
 //
-// Of all callers on all hosts that miss together, one runs load, in its own goroutine and
-// with its own context. The others wait. If that caller's context ends, or load panics, the
-// next takes over. If its process dies or is stopped, that takes up to three seconds.
+// Of all callers on all hosts that miss together, one calls load with its context and waits
+// for it to return. The others wait for that caller. If its context ends or load panics, the
+// next takes over. If its process dies or is stopped, that takes up to Timeout plus 2 s.
 //
 // A Set or Delete on any host during the load cancels its store. So "update the database,
 // then delete the key" is safe. The caller then gets the key's value if it has one, and else

@@ -189,33 +189,40 @@ func TestACallerAfterADeleteGetsNothingFromBeforeIt(t *testing.T) {
 	}
 }
 
-func TestALoaderThatDiesIsReplacedAndOneThatIsSlowIsNot(t *testing.T) {
-	t.Parallel()
-	s, h := newServer(t), newHost(t)
-	caches, slow := hosts(t, s.url(), 2), newDatabase()
-	results := []<-chan string{slow.start(t.Context(), caches[0], "slow")}
-	slow.await(t, 1)
-	results = append(results, slow.start(t.Context(), caches[1], "slow"))
-
-	var children []*child
-	for _, key := range []string{"killed", "stopped"} {
-		c := h.spawn(setup{URL: s.url(), MaxStaleness: long, Timeout: patient})
-		want(t, c.ask(order{Op: "load", Key: key}), "loading")
-		children = append(children, c)
+func TestALoaderThatDiesIsReplaced(t *testing.T) {
+	s, h, c := steady(t)
+	for key, end := range map[string]func(*child){"killed": (*child).kill, "stopped": h.stopOutsideTheZone} {
+		loader, claim := h.spawn(setup{URL: s.url(), MaxStaleness: long, Timeout: patient}), "nearcache:load:{"+key+"}"
+		want(t, loader.ask(order{Op: "load", Key: key}), "loading")
+		end(loader)
+		db := newDatabase()
+		result := db.start(t.Context(), c, key)
+		awaitScripts(s, 3)
+		if life := must(s.try("PTTL", claim).AsInt64()); db.queries.Load() > 0 || life < 0 || life > (patient+2*time.Second).Milliseconds() {
+			t.Fatalf("%d queries, while the claim has %d ms left", db.queries.Load(), life)
+		}
+		s.do("PEXPIRE", claim, "1")
+		db.await(t, 1)
+		if key == "stopped" {
+			loader.resume()
+			want(t, loader.ask(order{Value: "late"}), "late")
+		}
+		db.answers <- returns("row", 0)
+		want(t, <-result+s.do("GET", key), "rowrow")
 	}
-	children[0].kill()
-	children[1].stop()
-	want(t, load(t.Context(), caches[0], "killed", returns("v", 0)), "v")
-	want(t, load(t.Context(), caches[0], "stopped", returns("v", 0)), "v")
-	children[1].resume()
-	want(t, children[1].ask(order{Value: "late"}), "v")
+}
 
-	// The slow load began before those whose claims have expired.
-	if n := slow.queries.Load(); n != 1 {
-		t.Fatalf("%d queries", n)
-	}
-	slow.answers <- returns("row", 0)
-	want(t, <-results[0]+<-results[1]+s.do("GET", "slow"), "rowrowrow")
+func TestASlowLoaderKeepsItsClaim(t *testing.T) {
+	s, _, c := steady(t)
+	const claim = "nearcache:load:{k}"
+	load(t.Context(), c, "k", func(context.Context) (string, time.Duration, error) {
+		for range 2 {
+			s.do("PERSIST", claim)
+			testenv.Eventually(t, "the claim is renewed", func() bool { return must(s.try("PTTL", claim).AsInt64()) > 0 })
+		}
+		return "row", 0, nil
+	})
+	want(t, s.do("GET", "k"), "row")
 }
 
 func TestALoaderThatPanicsOrIsCancelledIsReplacedAtOnce(t *testing.T) {

@@ -48,6 +48,7 @@ func (r *batchRead) read(ctx context.Context, keys []string) error {
 	if errors.Is(err, dict.ErrClosed) {
 		return err
 	}
+	r.usable(err)
 	t := now(r.d)
 	var missing []string
 	markers := map[string]dict.Value{}

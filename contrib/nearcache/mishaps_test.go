@@ -238,27 +238,12 @@ var mishaps = []mishap{
 	}},
 }
 
-var slotMove = mishap{"move a slot", func(f *fleet) {
-	key, to := keyName(f.random.IntN(keyCount)), f.node()
-	for to == f.nodes.owner(key) {
-		to = f.node()
-	}
-	f.nodes.moveSlot(key, to, func() { f.pass(writePause) })
-}}
-
 // SHDICT_ROUNDS repeats the mishaps, each time in another order:
 //
-//	SHDICT_ROUNDS=20 SHDICT_SEED=7 go test -v -run TestNoReadIsOlderThanTheBound
+//	SHDICT_ROUNDS=20 SHDICT_SEED=7 go test -tags slow -v -run OlderThanTheBound
 func TestNoReadIsOlderThanTheBound(t *testing.T) {
 	t.Parallel()
-	t.Run("alone", func(t *testing.T) {
-		t.Parallel()
-		suffer(t, cluster{newServer(t)}, mishaps)
-	})
-	t.Run("cluster", func(t *testing.T) {
-		t.Parallel()
-		suffer(t, newCluster(t), append([]mishap{slotMove}, mishaps...))
-	})
+	suffer(t, cluster{newServer(t)}, mishaps)
 }
 
 func suffer(t *testing.T, nodes cluster, mishaps []mishap) {

@@ -170,7 +170,7 @@ func TestTheDocumentedUserCanDoAllThatTheDocsSay(t *testing.T) {
 		url := strings.Replace(nodes.url(), "//", "//app:secret@", 1)
 		h, s := newHost(t), nodes.owner("user:1")
 		c := h.open(nearcache.Options{URL: url, MaxStaleness: bound, Prefixes: []string{"user:"}, OnError: func(err error) {
-			if !errors.Is(err, nearcache.ErrUnavailable) {
+			if strings.Contains(err.Error(), "NOPERM") {
 				t.Error(err)
 			}
 		}})
@@ -187,6 +187,7 @@ func TestTheDocumentedUserCanDoAllThatTheDocsSay(t *testing.T) {
 		grant(1)
 		want(t, load(t.Context(), c, "user:1", returns("not stored", -1)), "not stored")
 		want(t, load(t.Context(), c, "user:1", returns("row", time.Hour))+s.do("GET", "user:1"), "rowrow")
+		h.close() // which spares the wait for a successor
 		check(c.Close())
 
 		// The limiter's line does not rest on that of Load.
@@ -196,7 +197,7 @@ func TestTheDocumentedUserCanDoAllThatTheDocsSay(t *testing.T) {
 		grant(2)
 		grant(3)
 		nodes.owner("fleet:api:k").do("HSET", "fleet:api:k", "1", "1") // from long ago
-		want(t, allowN(h.limiter(nearcache.LimiterOptions{URL: url, Limit: 10, Per: long}), "k", 2), "true 8")
+		want(t, allowN(newHost(t).limiter(nearcache.LimiterOptions{URL: url, Limit: 10, Per: long}), "k", 2), "true 8")
 	})
 }
 

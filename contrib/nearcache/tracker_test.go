@@ -209,7 +209,7 @@ func TestAnInvalidationThatTheZoneRefusesEndsTheEpoch(t *testing.T) {
 	s, h, failures := newServer(t), newHost(t), make(chan error, 100)
 	h.zone.Close()
 	h.zone = h.impatient()
-	c := h.open(nearcache.Options{URL: s.url(), MaxStaleness: long, OnError: func(err error) { failures <- err }})
+	c := h.open(nearcache.Options{URL: s.url(), MaxStaleness: long, StaleIfError: long, Timeout: long, OnError: func(err error) { failures <- err }})
 	seed(s, c, "k", "old")
 	hog := h.spawn(setup{URL: s.url(), MaxStaleness: long, Timeout: patient})
 	hog.send(order{Op: "hog"})
@@ -220,6 +220,13 @@ func TestAnInvalidationThatTheZoneRefusesEndsTheEpoch(t *testing.T) {
 	s.do("SET", "k", "new")
 	wantError(t, <-failures, dict.ErrBusy, "apply an invalidation")
 	want(t, read(c, "k"), "new") // from Redis
+	keys := []string{"k"}
+	for i := range 2000 { // if each waited for the zone, they would take minutes
+		keys = append(keys, fmt.Sprint(i))
+	}
+	batch := startMany(c, keys...)
+	testenv.Eventually(t, "GetMany ends", func() bool { return len(batch) > 0 })
+	want(t, fmt.Sprint(<-batch)+load(t.Context(), c, "cold", returns("row", 0)), "map[k:new]row")
 	hog.kill()
 	awaitCached(s, getter(c, "k"), "new")
 }

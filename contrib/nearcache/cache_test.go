@@ -322,3 +322,22 @@ func TestTypedValuesAreSharedAsJSON(t *testing.T) {
 		t.Errorf("a value that does not encode: %v", err)
 	}
 }
+
+func TestTheDefaultCodecLosesNoFieldSilently(t *testing.T) {
+	s, _, c := steady(t)
+	type event struct {
+		time.Time
+		Title string
+	}
+	err := nearcache.NewTyped[event](c, nil).Set(t.Context(), "k", event{Title: "lost"}, 0)
+	wantError(t, err, dict.ErrInvalid, "Title")
+	want(t, s.do("EXISTS", "k"), "0")
+
+	type shape struct{ Size fmt.Stringer }
+	shapes := nearcache.NewTyped[shape](c, nil)
+	check(shapes.Set(t.Context(), "k", shape{}, 0))
+	check(shapes.Set(t.Context(), "k", shape{time.Nanosecond}, 0))
+	want(t, s.do("GET", "k"), `{"Size":1}`)
+	_, err = shapes.Get(t.Context(), "k")
+	wantError(t, err, nil, "give NewTyped a codec")
+}

@@ -3,8 +3,11 @@ package nearcache
 import (
 	"context"
 	"fmt"
+	"reflect"
 	"time"
 
+	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/jsonfit"
 	"github.com/shdict/shdict/shm/cache"
 )
 
@@ -13,14 +16,20 @@ import (
 type Typed[V any] struct {
 	cache *Cache
 	codec cache.Codec[V]
+	unfit error // names a field that the default codec loses or fails on
 }
 
 // NewTyped returns a view of c, which needs no closing. A nil codec is [cache.DefaultCodec].
+// If that would silently lose a field of a value, Set and Load fail and name the field.
 func NewTyped[V any](c *Cache, codec cache.Codec[V]) *Typed[V] {
+	t := &Typed[V]{cache: c, codec: codec}
 	if codec == nil {
-		codec = cache.DefaultCodec[V]()
+		t.codec = cache.DefaultCodec[V]()
+		if err := jsonfit.Check(reflect.TypeFor[V]()); err != nil {
+			t.unfit = fmt.Errorf("%w, or give NewTyped a codec", err)
+		}
 	}
-	return &Typed[V]{c, codec}
+	return t
 }
 
 // Get is [Cache.Get]. A value that does not decode is an error and not a miss, since Redis
@@ -85,8 +94,14 @@ func (t *Typed[V]) Delete(ctx context.Context, key string) error { return t.cach
 
 func (t *Typed[V]) encode(key string, v V) (string, error) {
 	b, err := t.codec.Encode(v)
+	if err == nil && t.unfit != nil {
+		// JSON that Go cannot decode may still be right for readers in other languages.
+		if back, failed := t.codec.Decode(b); failed == nil && !reflect.DeepEqual(back, v) {
+			err = dict.ErrInvalid
+		}
+	}
 	if err != nil {
-		return "", fmt.Errorf("nearcache: encode the value of %.100q: %w", key, err)
+		return "", t.explain("encode", key, err)
 	}
 	return string(b), nil
 }
@@ -94,7 +109,14 @@ func (t *Typed[V]) encode(key string, v V) (string, error) {
 func (t *Typed[V]) decode(key, s string) (none V, _ error) {
 	v, err := t.codec.Decode([]byte(s))
 	if err != nil {
-		return none, fmt.Errorf("nearcache: decode the value of %.100q: %w", key, err)
+		return none, t.explain("decode", key, err)
 	}
 	return v, nil
+}
+
+func (t *Typed[V]) explain(step, key string, err error) error {
+	if t.unfit != nil {
+		err = fmt.Errorf("%w: %w", err, t.unfit)
+	}
+	return fmt.Errorf("nearcache: %s the value of %.100q: %w", step, key, err)
 }

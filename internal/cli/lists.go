@@ -104,7 +104,7 @@ func (a *app) lrange() *cobra.Command {
 				return err
 			}
 			if a.json {
-				_, err := a.out.Write(append(snapshot.AppendList(nil, values), '\n'))
+				_, err := a.out.Write(append(snapshot.ListJSON(values), '\n'))
 				return err
 			}
 			for _, v := range values {

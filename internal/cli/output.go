@@ -59,7 +59,7 @@ func (a *app) report(align string, rows [][]string) {
 }
 
 // jsonValue gives a key or a value the JSON form that it has in a dump.
-func jsonValue(v dict.Value) json.RawMessage { return snapshot.AppendValue(nil, v) }
+func jsonValue(v dict.Value) json.RawMessage { return snapshot.JSON(v) }
 
 func (a *app) printJSON(v any) error {
 	enc := json.NewEncoder(a.out)

@@ -14,31 +14,33 @@ import (
 	"github.com/shdict/shdict/dict"
 )
 
-// AppendList appends the JSON form of a list.
-func AppendList(b []byte, list []dict.Value) []byte {
-	b = append(b, '[')
-	for i, v := range list {
-		if i > 0 {
-			b = append(b, ',')
-		}
-		b = AppendValue(b, v)
-	}
-	return append(b, ']')
+// JSON returns a value as a dump has it. The form is exact, and holds nothing that a
+// terminal would act on.
+func JSON(v dict.Value) []byte {
+	var e Encoder
+	e.value(v)
+	return e.buf
 }
 
-// AppendValue appends the JSON form of a string, a number or a boolean. The
-// form is exact, and holds nothing that a terminal would act on.
-func AppendValue(b []byte, v dict.Value) []byte {
+// ListJSON is JSON for a list.
+func ListJSON(list []dict.Value) []byte {
+	text, _ := new(Encoder).List(list) // with no writer, nothing fails
+	return text
+}
+
+func (e *Encoder) value(v dict.Value) {
 	switch v.Kind() {
 	case dict.KindNumber:
-		return appendNumber(b, v.Number())
+		e.buf = e.appendNumber(e.buf, v.Number())
 	case dict.KindBool:
-		return strconv.AppendBool(b, v.Bool())
+		e.buf = strconv.AppendBool(e.buf, v.Bool())
+	default:
+		e.buf = e.appendString(e.buf, v.String())
 	}
-	return appendString(b, v.String())
+	e.buf = e.spill(e.buf)
 }
 
-func appendNumber(b []byte, f float64) []byte {
+func (e *Encoder) appendNumber(b []byte, f float64) []byte {
 	switch abs := math.Abs(f); {
 	case math.IsNaN(f):
 		return fmt.Appendf(b, `{"number":"NaN","bits":"%016x"}`, math.Float64bits(f))
@@ -48,24 +50,19 @@ func appendNumber(b []byte, f float64) []byte {
 		return append(b, `{"number":"-Infinity"}`...)
 	case f == 0 && math.Signbit(f):
 		return append(b, "-0.0"...) // many parsers read "-0" as the integer 0
-	case f == 0 || abs >= 1e-6 && abs < 1e21:
+	case f == 0 || abs >= 1e-6 && abs < 1e21 && (abs < 1<<53 || !e.exponents):
 		return strconv.AppendFloat(b, f, 'f', -1, 64)
 	}
 	return strconv.AppendFloat(b, f, 'e', -1, 64)
 }
 
-func appendString(b []byte, s string) []byte {
-	return AppendPieces(b, s, func(b []byte) []byte { return b })
-}
-
-// AppendPieces appends a string, and passes b through spill between the pieces of
-// a long one. It uses base64 for what JSON cannot hold, and for zero bytes, which
-// mark binary data and cost six bytes each as escapes.
-func AppendPieces(b []byte, s string, spill func([]byte) []byte) []byte {
+// appendString uses base64 for what JSON cannot hold, and for zero bytes, which mark
+// binary data and cost six bytes each as escapes.
+func (e *Encoder) appendString(b []byte, s string) []byte {
 	if !utf8.ValidString(s) || strings.IndexByte(s, 0) >= 0 {
 		const unpadded = piece / 3 * 3
 		for b = append(b, `{"base64":"`...); len(s) > unpadded; s = s[unpadded:] {
-			b = spill(base64.StdEncoding.AppendEncode(b, []byte(s[:unpadded])))
+			b = e.spill(base64.StdEncoding.AppendEncode(b, []byte(s[:unpadded])))
 		}
 		return append(base64.StdEncoding.AppendEncode(b, []byte(s)), `"}`...)
 	}
@@ -74,7 +71,7 @@ func AppendPieces(b []byte, s string, spill func([]byte) []byte) []byte {
 		for !utf8.RuneStart(s[n]) {
 			n--
 		}
-		b, s = spill(appendEscaped(b, s[:n])), s[n:]
+		b, s = e.spill(appendEscaped(b, s[:n])), s[n:]
 	}
 	return append(appendEscaped(b, s), '"')
 }

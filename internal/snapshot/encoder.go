@@ -5,7 +5,6 @@ import (
 	"encoding/hex"
 	"hash/crc32"
 	"io"
-	"math"
 	"strconv"
 
 	"github.com/shdict/shdict/dict"
@@ -14,9 +13,9 @@ import (
 // An Encoder writes entries, one on each line. It writes a long line in parts of
 // 32 KiB or more. After a write has failed, every call returns that error.
 type Encoder struct {
-	w         io.Writer
-	checksums bool // as in a state file
-	exponents bool // as in an HTTP reply
+	w         io.Writer // if nil, all stays in buf
+	checksums bool      // as in a state file
+	exponents bool      // as in an HTTP reply
 
 	buf []byte // the part of the line that has not been written
 	crc uint32 // of the part that has
@@ -45,7 +44,8 @@ func (e *Encoder) List(values []dict.Value) (last []byte, err error) {
 }
 
 func (e *Encoder) entry(r *record) error {
-	e.buf, e.crc = append(appendString(append(e.buf[:0], `{"key":`...), r.key), `,"value":`...), 0
+	e.crc = 0
+	e.buf = append(e.appendString(append(e.buf[:0], `{"key":`...), r.key), `,"value":`...)
 	if !r.isList() {
 		e.value(r.value)
 	} else if err := e.list(r); err != nil {
@@ -81,21 +81,9 @@ func (e *Encoder) list(r *record) error {
 	return err
 }
 
-func (e *Encoder) value(v dict.Value) {
-	switch n := math.Abs(v.Number()); {
-	case v.Kind() == dict.KindString:
-		e.buf = AppendPieces(e.buf, v.String(), e.spill)
-	case e.exponents && n >= 1<<53 && n <= math.MaxFloat64:
-		e.buf = strconv.AppendFloat(e.buf, v.Number(), 'e', -1, 64)
-	default:
-		e.buf = AppendValue(e.buf, v)
-	}
-	e.buf = e.spill(e.buf)
-}
-
 // spill writes and empties b once it is long.
 func (e *Encoder) spill(b []byte) []byte {
-	if len(b) < piece {
+	if len(b) < piece || e.w == nil {
 		return b
 	}
 	if e.checksums {

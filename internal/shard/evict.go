@@ -10,9 +10,9 @@ import (
 // entry goes although it was seen. A chance is cheap if the next entry is in the same page.
 const (
 	nearChance, farChance = 1, 16
-	chancesPerWrite       = 12 * farChance
+	chancesPerWrite       = 16 * farChance
 	chancesPerEviction    = farChance / 4 // so that a large write too spares what is in use
-	maxChances            = 4096 * farChance
+	maxChances            = 2048 * farChance
 )
 
 // grantsChance reports whether an entry that was seen gets its second chance.

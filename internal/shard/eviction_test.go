@@ -116,7 +116,7 @@ func TestS3FIFOHoldsNearlyAsMuchAsLazy(t *testing.T) {
 // a write succeeds all the same.
 func TestSecondChancesAreRationed(t *testing.T) {
 	for _, c := range []dict.Config{{Size: 4 << 20, LazyLRU: true}, {Size: 4 << 20, S3FIFO: true}} {
-		for _, run := range []int{3000, 30_000} {
+		for _, run := range []int{2000, 30_000} {
 			z := newZone(t, c)
 			for _, i := range rand.New(rand.NewPCG(testenv.Seed(t), 0)).Perm(run) { // far apart, and in the order of their names
 				z.set(t, name("k", i), 8)
@@ -130,11 +130,11 @@ func TestSecondChancesAreRationed(t *testing.T) {
 			z.fill("f", 8)
 			for i := range 3000 {
 				before := z.shards[0].Seen()
-				if z.set(t, name("n", i), 8); c.LazyLRU && before-z.shards[0].Seen() > 5000 {
+				if z.set(t, name("n", i), 8); c.LazyLRU && before-z.shards[0].Seen() > 2500 {
 					t.Fatalf("%+v: write %d passed over %d entries", c, i, before-z.shards[0].Seen())
 				}
 			}
-			if left := z.count("k", run); left < run-run/12 || run == 3000 && left != run {
+			if left := z.count("k", run); left < run-run/12 || run == 2000 && left != run {
 				t.Errorf("%+v: %d of %d entries that were read are left", c, left, run)
 			}
 		}

@@ -21,9 +21,9 @@ type writeState struct {
 	usage        *listUsage // of the list that it replaces, if that had to be measured
 }
 
-// searchBudget is about two milliseconds of looking for expired entries in vain. That takes
+// searchBudget is about a millisecond of looking for expired entries in vain. That takes
 // long only where most pages have a bound that is out of date, as after FlushAll and a refill.
-const searchBudget = 8 * workBudget
+const searchBudget = 4 * workBudget
 
 // These end a critical section, and tell finish what to do outside it.
 var (

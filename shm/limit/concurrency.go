@@ -19,7 +19,7 @@ type Concurrency struct {
 	prefix  keyspace.Prefix
 	n       uint64
 	sweptAt atomic.Int64 // in nanoseconds by the zone's clock
-	owed    owed
+	owed    *owed
 }
 
 // sweepEvery keeps a flood of new keys in a full zone from costing a scan each.
@@ -37,7 +37,7 @@ func NewConcurrency(d *dict.Dict, name string, n int) (*Concurrency, error) {
 	} else if n < 1 {
 		return nil, keyspace.Invalid(kind, name, "n is %d, and must be at least 1", n)
 	}
-	c := &Concurrency{d: d, prefix: prefix, n: uint64(n)}
+	c := &Concurrency{d: d, prefix: prefix, n: uint64(n), owed: new(owed)}
 	c.sweep()
 	return c, nil
 }

@@ -3,7 +3,6 @@ package limit
 import (
 	"context"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/shdict/shdict/dict"
@@ -31,9 +30,7 @@ type Rate struct {
 	d      *dict.Dict
 	prefix keyspace.Prefix
 	plan
-
-	mu     sync.Mutex
-	queued map[string]uint64 // by key, the tokens of the Waits that have yet to reserve theirs
+	queued *backlog
 }
 
 // NewRate returns a limiter that admits n requests for each key in the time per. A key
@@ -56,7 +53,7 @@ func NewRate(d *dict.Dict, name string, n int, per time.Duration, burst int) (*R
 	case float64(burst)*float64(per)/float64(n) > float64(maxDebt):
 		return nil, keyspace.Invalid(kind, name, "a burst of %d takes over 100 years to come back at %d per %v", burst, n, per)
 	}
-	return &Rate{d: d, prefix: prefix, plan: newPlan(uint64(n), uint64(per), uint64(burst)), queued: map[string]uint64{}}, nil
+	return &Rate{d: d, prefix: prefix, plan: newPlan(uint64(n), uint64(per), uint64(burst)), queued: &backlog{tokens: map[string]uint64{}}}, nil
 }
 
 func (r *Rate) handle() *handle.Handle { return (*handle.Handle)(r.d) }

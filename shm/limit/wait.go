@@ -25,8 +25,8 @@ func (r *Rate) Wait(ctx context.Context, key string, n int) error {
 		return err
 	}
 	key = zoneKey[len(r.prefix):] // a refund may outlive the caller's
-	ahead := r.queue(zoneKey, uint64(n))
-	dequeue := sync.OnceFunc(func() { r.queue(zoneKey, -uint64(n)) })
+	ahead := r.queued.add(zoneKey, uint64(n))
+	dequeue := sync.OnceFunc(func() { r.queued.add(zoneKey, -uint64(n)) })
 	defer dequeue()
 	if _, bounded := ctx.Deadline(); bounded {
 		left, _, err := r.take(ctx, key, nanos{}, 0)
@@ -58,13 +58,19 @@ func (r *Rate) Wait(ctx context.Context, key string, n int) error {
 	})
 }
 
-// queue adds to the tokens that are queued for a key, and returns those that were.
-func (r *Rate) queue(zoneKey string, n uint64) uint64 {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	before := r.queued[zoneKey]
-	if r.queued[zoneKey] += n; before+n == 0 {
-		delete(r.queued, zoneKey)
+// backlog has, by key, the tokens of the Waits that have yet to take theirs.
+type backlog struct {
+	mu     sync.Mutex
+	tokens map[string]uint64
+}
+
+// add returns the tokens that a key had before.
+func (b *backlog) add(zoneKey string, n uint64) uint64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	before := b.tokens[zoneKey]
+	if b.tokens[zoneKey] += n; before+n == 0 {
+		delete(b.tokens, zoneKey)
 	}
 	return before
 }

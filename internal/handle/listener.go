@@ -15,10 +15,10 @@ import (
 const (
 	// listenTimeout bounds the delay when a writer is killed before its wake-up.
 	listenTimeout = 250 * time.Millisecond
-	// pollTimeout takes its place on the futex word that the first release does not wake.
+	// pollTimeout takes its place on the futex word that v0.1 does not wake.
 	pollTimeout = 100 * time.Millisecond
 	// recheckAfter is when waiters look again although their word has not fired, if it
-	// has counted writes. A writer of the first release does not fire a word that another
+	// has counted writes. A writer of v0.1 does not fire a word that another
 	// changes at that instant, and a writer may be killed after it has cleared the filter.
 	recheckAfter = 2 * time.Second
 )

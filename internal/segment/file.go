@@ -136,7 +136,7 @@ func (f *file) join() error {
 		if id == 0 || id >= removed {
 			continue
 		}
-		// The pid comes first: an ID without one is that of the first release.
+		// The pid comes first: an ID without one is that of v0.1.
 		pid := byteAt(pidSpan(id).from + int64(os.Getpid()))
 		ok, err := f.try(unix.F_WRLCK, pid)
 		if ok {

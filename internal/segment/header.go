@@ -74,7 +74,7 @@ type Header struct {
 
 	watch watch.Words
 	Reads readcount.Lines
-	// Everything from here on is zero in a zone that only the first release has used.
+	// Everything from here on is zero in a zone that only v0.1 has used.
 	watchExtension watch.Extension
 	Samples        hotkeys.Table
 }

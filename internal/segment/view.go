@@ -44,7 +44,7 @@ type Peers interface {
 	// Alive reports whether an attachment still exists. In doubt, it does.
 	Alive(lock.ID) bool
 	// PID returns the pid of an attachment, as its own namespace numbers it, or 0 if
-	// it is gone or of the first release.
+	// it is gone or of v0.1.
 	PID(lock.ID) int
 	// Count returns the number of attachments.
 	Count() int
@@ -53,7 +53,7 @@ type Peers interface {
 	TryLock(name uint64) (bool, error)
 	Unlock(name uint64)
 	// Holder reports whether another attachment has a named lock. The locks of one
-	// attachment have one tag, which is 0 for those of the first release.
+	// attachment have one tag, which is 0 for those of v0.1.
 	Holder(name uint64) (tag uint16, held bool)
 }
 

@@ -15,7 +15,7 @@
 //
 // A thousand waiters arm every word, so a waiter also sets two bits in its word's Bloom
 // filter. A writer whose key is not in that does not fire, and only counts in the word's high
-// half. That count is for binaries of the first release, which know no filter: their
+// half. That count is for binaries of v0.1, which know no filter: their
 // waiters find the word changed at their next time-out.
 package watch
 
@@ -127,7 +127,7 @@ func (t *Table) Signal(k Key) WakeSet {
 	if w&armed == 0 {
 		return 0
 	}
-	var others uint64 // with no bit at all, the waiter is of the first release
+	var others uint64 // with no bit at all, the waiter is of v0.1
 	for i := range t.ext.filter[k.Slot()] {
 		others |= atomic.LoadUint64(&t.ext.filter[k.Slot()][i])
 	}
@@ -188,7 +188,7 @@ func (t *Table) Wake(set WakeSet) {
 }
 
 // Futex returns the word to sleep on for a set, and the futex bit set to sleep with.
-// With several words it is one that binaries of the first release do not wake.
+// With several words it is one that binaries of v0.1 do not wake.
 func (t *Table) Futex(set WakeSet) (word *uint32, mask uint32, wokenByAll bool) {
 	if set&(set-1) == 0 {
 		return &t.futex[bits.TrailingZeros16(uint16(set))], region.AllBits, true

@@ -8,7 +8,7 @@ import (
 
 func newTable() Table { return Over(new(Words), new(Extension), new(readcount.Lines)) }
 
-// A waiter of the first release arms the word, and knows nothing of the filter.
+// A waiter of v0.1 arms the word, and knows nothing of the filter.
 func TestAWaiterWithoutAFilterIsNotForgotten(t *testing.T) {
 	const awaited, other Key = 0x1234, 0xffff34
 	table := newTable()

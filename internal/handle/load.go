@@ -147,6 +147,27 @@ func (l *Load) Announce() {
 	l.withTable(func(t *watch.Table) watch.WakeSet { return t.Signal(l.watchKey()) })
 }
 
+// AwaitCancel sleeps until the load is cancelled or over, until done is closed, or until ctx ends.
+func (l *Load) AwaitCancel(ctx context.Context, done <-chan struct{}) {
+	for fired := true; fired; {
+		v := l.h.view.Load()
+		w := v.subscribe(l.watchKey())
+		changed := w.changed
+		if !v.usable() { // its words fire no more
+			changed = nil
+		}
+		if fired = false; l.isAwaited() {
+			select {
+			case <-changed:
+				fired = true
+			case <-done:
+			case <-ctx.Done():
+			}
+		}
+		v.unsubscribe(w)
+	}
+}
+
 // Valid reports whether no write has come since the load began, and it has not ended.
 func (l *Load) Valid() bool {
 	return !l.ended.Load() && l.ask(func(t *watch.Table) bool { return t.Valid(&l.claim, l.key) })
@@ -233,7 +254,8 @@ func GaveUp(ctx context.Context) bool {
 func (l *Load) End(abandoned bool) {
 	l.abandoned.Store(abandoned)
 	l.ended.Store(true)
-	if l.claim.Listed() || l.a.unlisted.CompareAndDelete(l.name(), l) {
-		l.release(abandoned)
+	if !l.claim.Listed() {
+		l.a.unlisted.CompareAndDelete(l.name(), l)
 	}
+	l.release(abandoned)
 }

@@ -38,7 +38,7 @@ func (seen checker) check(t reflect.Type, path string, optional bool) error {
 		}
 		return fmt.Errorf("JSON cannot hold %s, which is %s: %s", path, why, remedy)
 	}
-	if err := checkPromotion(t, path); err != nil || decodesItself(t) {
+	if err := checkPromotion(t, path); err != nil || decodesItself(t) || encodesItself(t) {
 		return err
 	}
 	switch t.Kind() {

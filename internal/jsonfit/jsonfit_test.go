@@ -56,6 +56,13 @@ func (g *Generic[T]) UnmarshalJSON(data []byte) error {
 	return err
 }
 
+type Hooked struct {
+	Name   string
+	OnSave func()
+}
+
+func (h Hooked) MarshalJSON() ([]byte, error) { return json.Marshal(map[string]string{"Name": h.Name}) }
+
 var noon = time.Date(2000, 1, 2, 12, 0, 0, 0, time.UTC)
 
 // expect checks the verdict on v's type, and that JSON itself agrees on v.
@@ -101,6 +108,7 @@ func TestWhatJSONLosesIsNamed(t *testing.T) {
 
 func TestWhatWorksPasses(t *testing.T) {
 	expect(t, Date{noon}, "")
+	expect(t, Hooked{Name: "Jim"}, "")
 	expect(t, Written{noon, "lunch"}, "")
 	expect(t, Generic[int]{noon, 8}, "")
 	expect(t, Node{[]*Node{{}}}, "")

@@ -1,6 +1,10 @@
 package shard
 
-import "github.com/shdict/shdict/internal/region"
+import (
+	"math"
+
+	"github.com/shdict/shdict/internal/region"
+)
 
 // FlushAll expires every entry, and frees up to three, as nginx does.
 func (s *Shard) FlushAll() error {
@@ -42,7 +46,7 @@ func (g *guard) renumber() {
 // the coldest go first; without, it is quicker.
 func (s *Shard) FlushExpired(left *int, inOrder bool) error {
 	return s.locked(writes, func(g *guard) error {
-		g.madeGarbage = true // so that leave frees what a dead process left, too
+		g.toCollect = math.MaxInt32 // so that leave frees what a dead process left, too
 		if inOrder && again(g.expireInOrder(left)) {
 			return errAgain
 		}

@@ -14,11 +14,12 @@ import (
 type guard struct {
 	*Shard
 	writeState
-	failure error  // why lock failed
-	hash    uint64 // of the call's key
-	seq     uint64 // the shard's when the lock was taken
-	clock   expiry // zero until now is called
-	since   int64  // when overBudget first read the clock
+	failure   error  // why lock failed
+	hash      uint64 // of the call's key
+	seq       uint64 // the shard's when the lock was taken
+	clock     expiry // zero until now is called
+	toCollect int64  // chunks of garbage that it frees before it leaves
+	since     int64  // when overBudget first read the clock
 
 	target  ref  // the entry that space is being made for, wherever it moves
 	vacancy slot // where the call's key would be inserted; 0 if unknown
@@ -28,7 +29,6 @@ type guard struct {
 	wake        watch.WakeSet // to wake after unlocking
 	access      access        // as the lock was taken; with writes, seq is odd
 	held        bool
-	madeGarbage bool // of its own key, which it frees before it leaves
 	yieldsEarly bool // yielding loses none of its work, so it yields to any waiter
 }
 
@@ -141,7 +141,7 @@ func (g *guard) recover() {
 // leave commits, unlocks, and returns err unless the shard was found damaged. After a
 // yield that failed, it turns errAgain into the reason.
 func (g *guard) leave(err error) error {
-	if !g.held || g.access&writes == 0 || g.r.Failed() || g.madeGarbage || g.wake != 0 || g.work >= workBudget/4 {
+	if !g.held || g.access&writes == 0 || g.r.Failed() || g.toCollect != 0 || g.wake != 0 || g.work >= workBudget/4 {
 		return g.leaveSlow(err)
 	}
 	_ = g.fastLeave() // nothing has failed
@@ -149,8 +149,8 @@ func (g *guard) leave(err error) error {
 }
 
 func (g *guard) leaveSlow(err error) error {
-	if g.held && g.r.Commit() && g.madeGarbage {
-		g.collectGarbage()
+	if g.held && g.r.Commit() && g.toCollect != 0 {
+		g.collectChunks(g.toCollect)
 	}
 	if !g.held {
 		if again(err) {

@@ -1,6 +1,8 @@
 package shard
 
 import (
+	"math"
+
 	"github.com/shdict/shdict/internal/region"
 	"github.com/shdict/shdict/slab"
 )
@@ -90,7 +92,7 @@ func (g *guard) removeGarbage(at ref) {
 }
 
 // discard frees a record that is in no queue. One of several chunks goes to the garbage queue.
-// The guard empties that as it leaves if the record was its own key's. A write that only
+// If the record was its own key's, the guard frees as much as it leaves. A write that only
 // came across a long list leaves it to those who need the space.
 func (g *guard) discard(at ref) {
 	m := g.link(at).meta()
@@ -99,7 +101,11 @@ func (g *guard) discard(at ref) {
 		return
 	}
 	g.addGarbage(at)
-	g.madeGarbage = g.madeGarbage || g.hash == 0 || m.role() != roleEntry || g.entry(at).hash == Short(g.hash)
+	if g.hash == 0 || m.role() != roleEntry || g.entry(at).hash == Short(g.hash) {
+		if g.toCollect += int64(g.shapeAt(at).overflow) + 1; m&isList != 0 {
+			g.toCollect += int64(g.list(at).words / linkWords)
+		}
+	}
 }
 
 // freeGarbageChunk frees one chunk of the garbage queue, and commits. It reports whether it did.
@@ -124,11 +130,13 @@ func (g *guard) freeGarbageChunk() bool {
 }
 
 // collectGarbage frees all garbage, yielding on its way, and reports whether the caller may go on.
-func (g *guard) collectGarbage() bool {
+func (g *guard) collectGarbage() bool { return g.collectChunks(math.MaxInt64) }
+
+func (g *guard) collectChunks(most int64) bool {
 	if g.access&writes == 0 && g.root.garbage.next != garbageAt {
 		g.begin(writes)
 	}
-	for g.yieldsEarly = true; g.freeGarbageChunk(); {
+	for g.yieldsEarly = true; most > 0 && g.freeGarbageChunk(); most-- {
 		if !g.yieldIfDue() {
 			return false
 		}

@@ -33,7 +33,8 @@ const (
 // reservedByOthers returns the pages that another write has reserved.
 func (g *guard) reservedByOthers() int {
 	r := &g.ctl.reservation
-	if r.pages != 0 && g.now()+untilMillis-r.until > expiry(reservationLife.Milliseconds()) {
+	// The age can be negative, since nginx's clock lags behind.
+	if life := expiry(reservationLife.Milliseconds()); r.pages != 0 && g.now()+untilMillis-r.until+life > 2*life {
 		r.pages = 0
 	}
 	if r.ticket == g.ticket {

@@ -248,6 +248,7 @@ func TestAHungLoadBlocksNobodyAfterAWrite(t *testing.T) {
 				go func() { _, _ = p.a.Load(p.Context(), "Jim", newBackend(30*time.Minute).query) }()
 				synctest.Wait()
 				if !refresh {
+					go p.load(p.a, p.slow("new", nil), "new", nil, time.Second)
 					go p.load(p.b, p.slow("new", nil), "new", nil, time.Second)
 					synctest.Wait()
 				}
@@ -431,4 +432,61 @@ func TestOneCallCountsOnce(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestASlotsWaiterTakesTheValueThatHasCome(t *testing.T) {
+	inBubbles(t, options{MaxLoads: 1}, func(p *pair) {
+		for _, l := range []struct {
+			key string
+			d   time.Duration
+		}{{"first", time.Second}, {"Jim", time.Second}, {"slow", time.Minute}} {
+			go func() { _, _ = p.a.Load(p.Context(), l.key, takes(l.d, "8")) }()
+			synctest.Wait()
+		}
+		ctx, cancel := context.WithTimeout(p.Context(), 10*time.Second)
+		defer cancel()
+		if v, err := p.a.Load(ctx, "Jim", takes(time.Second, "8")); err != nil {
+			cached, _ := p.a.Get("Jim")
+			p.Errorf("Load: %q, %v, although the cache has had %q for 8 s", v, err, cached)
+		}
+		pass(time.Hour)
+	})
+}
+
+func TestARefreshTakesASlot(t *testing.T) {
+	inBubbles(t, options{TTL: time.Minute, Stale: time.Hour, MaxLoads: 1}, func(p *pair) {
+		must(p, p.a.Set("Jim", "old"))
+		pass(time.Minute)
+		go func() { _, _ = p.a.Load(p.Context(), "Rex", takes(time.Second, "8")) }()
+		synctest.Wait()
+		p.load(p.a, takes(time.Second, "new"), "old", nil, 0)
+		if synctest.Wait(); p.a.Stats().Loading != 1 {
+			p.Errorf("%+v", p.a.Stats())
+		}
+		pass(time.Minute)
+	})
+}
+
+func TestWaitingForASlotHoldsUpNoOtherProcess(t *testing.T) {
+	inBubbles(t, options{MaxLoads: 1}, func(p *pair) {
+		for _, key := range []string{"Rex", "Jim"} {
+			go func() { _, _ = p.a.Load(p.Context(), key, takes(time.Minute, "8")) }()
+			synctest.Wait()
+		}
+		p.load(p.b, takes(time.Second, "8"), "8", nil, time.Second)
+		pass(time.Hour)
+	})
+}
+
+func TestADeleteWinsOverALoadWithoutAClaim(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d, err := dict.New(dict.Config{Size: 1 << 20})
+		must(t, errors.Join(err, d.Close()))
+		p := &pair{T: t, a: newCache(t, d, options{OnError: func(error) {}})}
+		go p.load(p.a, takes(time.Minute, "old"), "old", nil, time.Minute)
+		synctest.Wait()
+		_ = p.a.Delete("Jim")
+		p.load(p.a, takes(time.Second, "new"), "new", nil, time.Second)
+		pass(time.Hour)
+	})
 }

@@ -38,7 +38,8 @@ type Options[V any] struct {
 	// With 0, a loader runs in its caller's goroutine, with its caller's context.
 	LoadTimeout time.Duration
 	// MaxLoads is how many loaders of this Cache may run at once. Further callers wait. Up
-	// to half may be refreshes. With 0, refreshes are held to 64, and others have no bound.
+	// to half, and at least one, may be refreshes. With 0, refreshes are held to 64,
+	// and other loads have no bound.
 	MaxLoads int
 	// NotFound says which of a loader's errors mean that the thing does not exist, besides
 	// [dict.ErrNotFound]. Such an error from a refresh ends the stale value.
@@ -72,6 +73,7 @@ type Cache[V any] struct {
 	decodings  map[uint64]*decoding[V] // by the id of the record
 	refreshing map[uint64]bool         // the ids of the stale records
 	refreshers int
+	queued     map[string]chan struct{} // see awaitSlot
 }
 
 // New returns the cache of a name in d. All processes that use the same name and type
@@ -94,6 +96,7 @@ func New[V any](d *dict.Dict, name string, o Options[V]) (*Cache[V], error) {
 		d: d, prefix: prefix, o: o, fingerprint: fingerprint(reflect.TypeFor[V](), reflect.TypeOf(o.Codec)),
 		originals: newLocal[error](maxOriginals), hits: newCounter(),
 		flights: map[string]*flight[V]{}, decodings: map[uint64]*decoding[V]{}, refreshing: map[uint64]bool{},
+		queued: map[string]chan struct{}{},
 	}
 	_, c.plain = any(o.Codec).(stringCodec[string])
 	if o.Local > 0 {
@@ -189,7 +192,7 @@ func (c *Cache[V]) Delete(key string) error {
 // others keep working.
 func (c *Cache[V]) Clear() error {
 	c.mu.Lock()
-	clear(c.flights)
+	clear(c.flights) // as forget does
 	c.mu.Unlock()
 	_, err := c.d.DeletePrefix(string(c.prefix))
 	c.local.clear()

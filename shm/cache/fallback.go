@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log"
+	"runtime/debug"
 	"time"
 
 	"github.com/shdict/shdict/dict"
@@ -48,7 +50,7 @@ func (c *Cache[V]) inZone(ctx context.Context, step func(context.Context) error)
 	defer cancel()
 	err := step(&impatient{bounded, ctx})
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
-		if now := c.now(); now >= until {
+		if now := c.now(); now >= until && wait >= patience/4 {
 			c.busyUntil.Store(int64(now.add(busyFor)))
 		}
 		return fmt.Errorf("%w: it gave no answer in %v", dict.ErrBusy, wait.Round(time.Millisecond))
@@ -67,7 +69,13 @@ func (c *Cache[V]) excuses(ctx context.Context, zoneKey string, err error) bool 
 }
 
 func (c *Cache[V]) report(zoneKey string, err error) {
-	if c.o.OnError != nil {
-		c.o.OnError(fmt.Errorf("%.100q: %w", zoneKey, err))
+	if c.o.OnError == nil {
+		return
 	}
+	defer func() {
+		if p := recover(); p != nil { // the caller may hold claims that others wait for
+			log.Printf("shdict: OnError panicked: %q\n%s", fmt.Sprint(p), debug.Stack())
+		}
+	}()
+	c.o.OnError(fmt.Errorf("%.100q: %w", zoneKey, err))
 }

@@ -46,7 +46,7 @@ func (c *Cache[V]) join(r *request[V]) bool {
 
 func (c *Cache[V]) joinLocked(r *request[V]) bool {
 	f := c.flights[r.zoneKey]
-	if f == nil || f.claim == nil && !r.zoneFails || f.claim != nil && !f.claim.Valid() {
+	if f == nil || f.claim == nil && !*r.zoneFails || f.claim != nil && !f.claim.Valid() {
 		return false
 	}
 	f.board(r)
@@ -81,10 +81,11 @@ func (c *Cache[V]) forget(zoneKey string) {
 
 // A batch is the flights of one call of a loader.
 type batch[V any] struct {
-	c       *Cache[V]
-	flights []*flight[V]
-	hasSlot bool
-	landing sync.Once
+	c         *Cache[V]
+	flights   []*flight[V]
+	hasSlot   bool
+	queuedFor string // the key for which it is first in the queue for a slot
+	landing   sync.Once
 }
 
 // add starts a flight for a request, unless another caller has just done so.
@@ -102,36 +103,6 @@ func (b *batch[V]) add(r *request[V], claim *handle.Load) {
 		endUnused(claim)
 	} else if claim != nil {
 		claim.Announce()
-	}
-}
-
-// inLoader is the key of a context value. A loader that calls Load needs no second slot, for
-// which it could wait for ever.
-type inLoader struct{ slots chan struct{} }
-
-func (b *batch[V]) trySlot(ctx context.Context) bool {
-	if slots := b.c.slots; slots == nil || b.hasSlot || ctx.Value(inLoader{slots}) == true {
-		return true
-	}
-	select {
-	case b.c.slots <- struct{}{}:
-		b.hasSlot = true
-	default:
-	}
-	return b.hasSlot
-}
-
-func (b *batch[V]) awaitSlot(ctx context.Context) {
-	select {
-	case b.c.slots <- struct{}{}:
-		b.hasSlot = true
-	case <-ctx.Done():
-	}
-}
-
-func (b *batch[V]) freeSlot() {
-	if b.hasSlot {
-		<-b.c.slots
 	}
 }
 
@@ -189,7 +160,7 @@ func (b *batch[V]) run(ctx context.Context, load loader[V]) (map[string]V, time.
 // land stores a loader's result, and gives it to those who wait. Only the first call counts.
 func (b *batch[V]) land(ctx context.Context, values map[string]V, ttl time.Duration, err error) {
 	b.landing.Do(func() {
-		c, counted := b.c, false
+		c, counted, zoneFails := b.c, false, false
 		defer b.finish() // also if the codec panics
 		for _, f := range b.flights {
 			f.abandoned = true
@@ -206,8 +177,8 @@ func (b *batch[V]) land(ctx context.Context, values map[string]V, ttl time.Durat
 				counted = true
 				c.counts.loadErrors.Add(1)
 			}
-			if f.claim != nil {
-				c.publish(ctx, f, ttl)
+			if f.claim != nil && !zoneFails {
+				zoneFails = errors.Is(c.publish(ctx, f, ttl), dict.ErrBusy) && c.o.OnError != nil
 			}
 			f.abandoned = false
 		}

@@ -112,3 +112,8 @@ func pass(d time.Duration) {
 
 // tick takes the clock past the millisecond in which an entry expires.
 const tick = time.Millisecond
+
+// takes returns a loader that ignores its context.
+func takes(d time.Duration, v string) loader {
+	return func(context.Context) (string, time.Duration, error) { time.Sleep(d); return v, 0, nil }
+}

@@ -96,13 +96,14 @@ type loader[V any] = func(context.Context, []string) (map[string]V, time.Duratio
 
 // A request is one key of a call that tryHit did not answer, or of a refresh.
 type request[V any] struct {
-	zoneKey   string
-	how       shard.ReadFlags
-	claimant  handle.Claimant
-	refreshes bool
-	first     header // of this version's record, when the request began
-	zoneFails bool
-	flight    *flight[V] // that it waits for
+	zoneKey     string
+	how         shard.ReadFlags
+	claimant    handle.Claimant
+	refreshes   bool
+	first       header // of this version's record, when the request began
+	zoneFails   *bool  // shared by the requests of one call, so that a busy zone holds it up only once
+	flightsLeft int
+	flight      *flight[V] // that it waits for
 
 	done     bool
 	hasValue bool
@@ -120,7 +121,9 @@ func (r *request[V]) fail(err error) { r.done, r.err = true, err }
 // serve answers requests, from the zone or else by loading.
 func (c *Cache[V]) serve(ctx context.Context, requests []*request[V], load loader[V]) {
 	var stale []*request[V]
+	zoneFails := new(bool)
 	for _, r := range requests {
+		r.zoneFails = zoneFails
 		c.look(ctx, r, true)
 		if !r.hasValue {
 			c.counts.misses.Add(1)
@@ -141,12 +144,15 @@ func (c *Cache[V]) serve(ctx context.Context, requests []*request[V], load loade
 // look ends a request if the zone has its answer. A failure is one if it is remembered, or
 // has come since the request's first look.
 func (c *Cache[V]) look(ctx context.Context, r *request[V], first bool) {
+	if *r.zoneFails {
+		return
+	}
 	var a answer[V]
 	err := c.inZone(ctx, func(ctx context.Context) (err error) {
 		if r.refreshes {
 			a.location, err = c.locate(ctx, r.zoneKey, shard.Uncounted)
 		} else if a, err = c.lookUp(ctx, r.zoneKey, r.how); a.foreign {
-			err = c.d.Delete(r.zoneKey)
+			err = c.handle().Call(ctx, r.zoneKey, func(s *shard.Shard, hash uint64) error { return s.Delete(r.zoneKey, hash) })
 		}
 		return err
 	})
@@ -167,7 +173,7 @@ func (c *Cache[V]) look(ctx context.Context, r *request[V], first bool) {
 
 // zoneFailed ends a request, unless it is to go on without the zone.
 func (c *Cache[V]) zoneFailed(ctx context.Context, r *request[V], err error) {
-	if r.zoneFails = c.excuses(ctx, r.zoneKey, err); !r.zoneFails || r.refreshes {
+	if *r.zoneFails = c.excuses(ctx, r.zoneKey, err); !*r.zoneFails || r.refreshes {
 		r.fail(err)
 	}
 }
@@ -196,6 +202,7 @@ func (c *Cache[V]) loadAll(ctx context.Context, requests []*request[V], load loa
 // Each other request is done by then, or has a flight or another process to wait for.
 func (c *Cache[V]) claimAll(ctx context.Context, requests []*request[V]) *batch[V] {
 	b := &batch[V]{c: c}
+	defer b.leaveQueue()
 	for i := 0; i < len(requests); i++ {
 		r := requests[i]
 		if r.done || r.flight != nil {
@@ -207,7 +214,7 @@ func (c *Cache[V]) claimAll(ctx context.Context, requests []*request[V]) *batch[
 		claim, mine := c.claim(ctx, r)
 		if mine && !b.trySlot(ctx) {
 			endUnused(claim)
-			b.awaitSlot(ctx)
+			b.awaitSlot(ctx, r.zoneKey)
 			i = -1 // the others may have changed meanwhile too
 		} else if mine {
 			b.add(r, claim)
@@ -222,9 +229,9 @@ func (c *Cache[V]) claimAll(ctx context.Context, requests []*request[V]) *batch[
 
 // claim reports whether it is for the caller to load a key. The claim is nil if the zone fails.
 func (c *Cache[V]) claim(ctx context.Context, r *request[V]) (claim *handle.Load, mine bool) {
-	if c.join(r) {
+	if r.done = r.refreshes && *r.zoneFails; r.done || c.join(r) {
 		return nil, false
-	} else if r.zoneFails {
+	} else if *r.zoneFails {
 		return nil, true
 	}
 	if err := c.inZone(ctx, func(ctx context.Context) (err error) {
@@ -238,7 +245,7 @@ func (c *Cache[V]) claim(ctx context.Context, r *request[V]) (claim *handle.Load
 	if r.done {
 		endUnused(claim)
 	}
-	return claim, !r.done && (claim != nil || r.zoneFails)
+	return claim, !r.done && (claim != nil || *r.zoneFails)
 }
 
 func endUnused(claim *handle.Load) {
@@ -250,7 +257,9 @@ func endUnused(claim *handle.Load) {
 // await waits for the load that a request has met, and takes its result if there is one.
 func (c *Cache[V]) await(ctx context.Context, r *request[V]) {
 	f := r.flight
-	if f == nil {
+	if f == nil && *r.zoneFails {
+		return
+	} else if f == nil {
 		// The rival may be in this process, and about to start its flight.
 		err := r.claimant.Wait(ctx, func() bool { return c.join(r) })
 		if f = r.flight; f == nil && err != nil {
@@ -262,13 +271,21 @@ func (c *Cache[V]) await(ctx context.Context, r *request[V]) {
 		}
 	}
 
-	select {
-	case <-f.done:
-	case <-ctx.Done():
+	// A write frees the waiters of a load that may hang. But not again and again, or none would
+	// be served while writes come faster than loads finish.
+	if f.claim != nil && f.leader != r && r.flightsLeft < 2 {
+		f.claim.AwaitCancel(ctx, f.done)
+	} else {
+		select {
+		case <-f.done:
+		case <-ctx.Done():
+		}
 	}
 	switch landed := c.leave(r); {
-	case !landed:
+	case !landed && ctx.Err() != nil:
 		r.fail(ctx.Err())
+	case !landed:
+		r.flightsLeft++
 	case f.abandoned && f.leader != r:
 		r.claimant.Stagger(ctx)
 	case r.refreshes:
@@ -281,7 +298,7 @@ func (c *Cache[V]) await(ctx context.Context, r *request[V]) {
 // take ends a request with the result of a flight, or with the write that overtook it.
 func (c *Cache[V]) take(ctx context.Context, r *request[V], f *flight[V]) {
 	var a answer[V]
-	if f.overtaken {
+	if f.overtaken && !*r.zoneFails {
 		_ = c.inZone(ctx, func(ctx context.Context) (err error) { // the flight's own result will do
 			a, err = c.lookUp(ctx, r.zoneKey, shard.Uncounted)
 			return err

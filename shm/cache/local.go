@@ -25,6 +25,7 @@ type entry[V any] struct {
 	zoneKey string
 	seen    atomic.Bool // it was read since the hand last came by
 	place   int         // in the ring
+	idMask  uint64      // the bits of its id that the anchor's has to share
 	header
 	value V
 }

@@ -333,6 +333,15 @@ func TestABusyZoneFailsNoRequestAndGetsOneLoadAtATime(t *testing.T) {
 		return false
 	})
 
+	var page []string
+	for i := range 500 {
+		page = append(page, strconv.Itoa(i))
+	}
+	_, err := c.LoadMany(t.Context(), page, func(context.Context, []string) (map[string]string, time.Duration, error) { return nil, 0, nil })
+	if n := log.take(t, dict.ErrBusy); n != 1 || err != nil {
+		t.Errorf("one page has waited for the zone %d times: %v", n, err)
+	}
+
 	const callers = 20
 	db, before, finished := newBackend(0), c.Stats().ZoneErrors, make(chan error)
 	for range callers {

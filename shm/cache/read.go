@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"math"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/keyspace"
@@ -26,7 +27,7 @@ func (c *Cache[V]) tryHit(key string) (v V, ok bool, next shard.ReadFlags) {
 		r, ok := route.Shard(hash).TryPeek(e.zoneKey, hash, start[:])
 		if !ok {
 			return v, false, 0
-		} else if r.Bits < headerLen || binary.LittleEndian.Uint64(start[8:]) != e.id || !c.fresh(&e.header) {
+		} else if r.Bits < headerLen || (binary.LittleEndian.Uint64(start[8:])^e.id)&e.idMask != 0 || !c.fresh(&e.header) {
 			return v, false, shard.Uncounted
 		}
 		c.hits.add()
@@ -172,7 +173,7 @@ func (c *Cache[V]) fetch(ctx context.Context, zoneKey string, a *answer[V]) (ok 
 		c.report(zoneKey, err)
 	} else {
 		a.hasValue = true
-		c.keep(zoneKey, a.header, a.value)
+		c.keep(zoneKey, a.header, a.key != zoneKey, a.value)
 	}
 	return true, nil
 }
@@ -211,9 +212,15 @@ func (c *Cache[V]) fetchOnce(ctx context.Context, zoneKey string, a *answer[V]) 
 	return c.fetch(ctx, zoneKey, a)
 }
 
-// keep keeps a decoded value for Local.
-func (c *Cache[V]) keep(zoneKey string, h header, v V) {
-	if c.local != nil {
-		c.local.put(&entry[V]{key: zoneKey[len(c.prefix):], zoneKey: zoneKey, header: h, value: v})
+// keep keeps a decoded value for Local. No write changes a side record without ending its
+// generation, so while that is fresh, a hit has to look only at the anchor.
+func (c *Cache[V]) keep(zoneKey string, h header, aside bool, v V) {
+	if c.local == nil {
+		return
 	}
+	e := &entry[V]{key: zoneKey[len(c.prefix):], zoneKey: zoneKey, header: h, idMask: math.MaxUint64, value: v}
+	if aside {
+		e.idMask = generationMask
+	}
+	c.local.put(e)
 }

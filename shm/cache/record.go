@@ -3,8 +3,8 @@ package cache
 import (
 	"cmp"
 	"encoding/binary"
-	"fmt"
 	"math/rand/v2"
+	"strconv"
 	"time"
 
 	"github.com/zeebo/xxh3"
@@ -80,7 +80,7 @@ func parse(record []byte) header {
 }
 
 func (c *Cache[V]) sideKey(zoneKey string) string {
-	return fmt.Sprintf("%s#%016x", c.prefix, xxh3.HashStringSeed(zoneKey, c.fingerprint))
+	return string(c.prefix) + "#" + strconv.FormatUint(xxh3.HashStringSeed(zoneKey, c.fingerprint), 16)
 }
 
 // owns reports whether a tag is that of a value or a failure of this version.

@@ -38,9 +38,10 @@ func (c *Cache[V]) refresh(ctx context.Context, hits []*request[V], load loader[
 		return
 	}
 	c.refreshers++
+	zoneFails := new(bool)
 	for i, hit := range due {
 		due[i] = c.newRequest(hit.zoneKey, shard.Uncounted)
-		due[i].refreshes, due[i].first = true, hit.first
+		due[i].refreshes, due[i].first, due[i].zoneFails = true, hit.first, zoneFails
 		c.refreshing[hit.first.id] = true
 	}
 

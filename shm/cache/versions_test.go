@@ -196,3 +196,18 @@ func TestNoVersionReadsBehindAFinishedWrite(t *testing.T) {
 		pass(time.Second)
 	})
 }
+
+func TestTheSecondVersionsLocalHitsAllocateNothingAndExpire(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := newDict(t)
+		must(t, newCache(t, d, cache.Options[name]{}).Set("Jim", "7"))
+		c, load := newCache(t, d, options{TTL: time.Minute, Local: 8, OnError: func(error) {}}), returning("8")
+		if n := testing.AllocsPerRun(100, func() { _, _ = c.Load(t.Context(), "Jim", load) }); n > 0 {
+			t.Errorf("%v allocations", n)
+		}
+		pass(time.Minute + tick)
+		if got, err := c.Get("Jim"); !errors.Is(err, dict.ErrNotFound) {
+			t.Errorf("after its TTL: %q, %v", got, err)
+		}
+	})
+}

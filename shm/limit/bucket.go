@@ -80,11 +80,9 @@ func (p *plan) read(c shard.Cell, now int64) reading {
 func (p *plan) convert(c shard.Cell, whole int64) reading {
 	theirs := intervalOf(c.Flags, c.Second)
 	if !(theirs > 0 && theirs <= float64(maxDebt)) {
-		// The rate is unknown, and most likely the same. If so, no more than the burst is spent.
-		if debt := (nanos{whole, min(c.Second, p.n-1)}); debt.over(p.capacity) <= 0 {
-			return reading{debt, 1}
-		}
-		return reading{p.capacity, 0}
+		// v0.2 has written it, most likely at the same rate. To guess at another would let the
+		// two releases refill each other's buckets.
+		return reading{nanos{whole, min(c.Second, p.n-1)}, 1}
 	}
 	// Their part of a nanosecond is unknown too. It rounds up, but not past a whole token.
 	speedup, spent := intervalOf(p.flags, p.mark)/theirs, float64(whole)

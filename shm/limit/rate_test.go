@@ -220,18 +220,16 @@ func TestPlansSideBySideAdmitNoMoreThanTheMostGenerous(t *testing.T) {
 	}
 }
 
-func TestAnEntryWithoutARateLocksNobodyOut(t *testing.T) {
+func TestAnEntryWithoutARateIsTakenAsItIs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := smallDict(t)
-		entry := binary.LittleEndian.AppendUint64(nil, uint64(d.Now().Add(24*time.Hour).UnixNano()))
-		must(t, errOf(d.Set("rate:api:Jim", dict.Bytes(append(entry, make([]byte, 8)...)), dict.Pinned())))
+		entry := binary.LittleEndian.AppendUint64(nil, uint64(d.Now().Add(20*time.Second).UnixNano()))
+		entry = append(entry, make([]byte, 8)...)
+		must(t, errOf(d.Set("rate:api:Jim", dict.Bytes(entry), dict.Pinned())))
 		r := newRate(t, d, 1, time.Second, 5)
-		if n, res := spend(t, r, 1); n != 0 || res.RetryAfter != time.Second {
-			t.Fatalf("%+v", res)
-		}
-		time.Sleep(time.Second)
-		if n, _ := spend(t, r, 5); n != 1 {
-			t.Errorf("%d admitted", n)
+		n, res := spend(t, r, 1)
+		if after, _ := d.Get("rate:api:Jim"); n != 0 || res.RetryAfter != 16*time.Second || after.String() != string(entry) {
+			t.Fatalf("%+v, and the entry is %q", res, after)
 		}
 		must(t, d.FlushAll())
 		if n, _ := spend(t, r, 9); n != 5 {

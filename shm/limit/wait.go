@@ -18,7 +18,8 @@ import (
 // meanwhile, it gives the tokens back. An n above the burst is an error, as for AllowN.
 //
 // The waiters of one process are served in order, and the processes take turns. While anyone
-// waits for a key, Allow is refused.
+// waits for a key, Allow is refused. Tokens that are given back may be taken at the same moment
+// as those of another process's waiter.
 func (r *Rate) Wait(ctx context.Context, key string, n int) error {
 	zoneKey, err := r.prefix.Key(key)
 	if err = cmp.Or(err, r.checkCost(n), ctx.Err()); err != nil {

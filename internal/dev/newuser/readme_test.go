@@ -60,19 +60,6 @@ func TestTheReadmesGoCodeCompiles(t *testing.T) {
 	}
 }
 
-func TestTheGuidesCodeWorks(t *testing.T) {
-	dir := t.TempDir()
-	page, user := filepath.Join(dir, "page_test.go"), filepath.Join(dir, "guide_test.go")
-	must(t, os.WriteFile(page, []byte(strings.Join(blocksOf(t, "docs/guide.md", "go"), "\n")), 0o644))
-	must(t, os.WriteFile(user, []byte(read(t, "testdata", "guide_test.go")), 0o644))
-	cmd := exec.Command("go", "test", "-count=1", page, user)
-	cmd.Dir = filepath.Join(testenv.Root(t), "internal", "dev", "bench") // the module that has all its imports
-	cmd.Env = append(os.Environ(), "SHDICT_DIR="+testenv.ZoneDir(t))
-	if out, err := cmd.CombinedOutput(); err != nil {
-		t.Errorf("%v\n%s", err, out)
-	}
-}
-
 func TestLinksLeadSomewhere(t *testing.T) {
 	root := testenv.Root(t)
 	pages, err := filepath.Glob(filepath.Join(root, "docs", "*.md"))

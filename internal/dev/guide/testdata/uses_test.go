@@ -36,14 +36,14 @@ func TestTheGuidesFunctionsWork(t *testing.T) {
 
 	handler, err := limited(z.Dict, http.NotFoundHandler())
 	must(err)
-	codes := map[int]int{}
+	replies := map[int]int{}
 	for range 200 {
 		w := httptest.NewRecorder()
 		handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
-		codes[w.Code]++
+		replies[w.Code]++
 	}
-	if codes[http.StatusNotFound] < 20 || codes[http.StatusTooManyRequests] < 100 {
-		t.Errorf("the limiter answered %v", codes)
+	if replies[http.StatusNotFound] < 20 || replies[http.StatusTooManyRequests] < 100 {
+		t.Errorf("the limiter answered %v", replies)
 	}
 
 	token, err := logIn(z.Dict, "jim")
@@ -84,6 +84,13 @@ func TestTheGuidesFunctionsWork(t *testing.T) {
 		t.Errorf("the scrape is %s", scrape.Body)
 	}
 	must(shared.Close())
+
+	page, err := getPage(t.Context(), users, []string{"7", "8", "9"}, func(_ context.Context, ids []string) (map[string]User, error) {
+		return map[string]User{"8": {Name: strings.Join(ids, " ")}}, nil
+	})
+	if must(err); len(page) != 2 || page["8"].Name != "8 9" {
+		t.Errorf("the page is %v", page)
+	}
 
 	if err := lead(t.Context(), z.Dict, func(held context.Context) { must(shm.Remove("app")); <-held.Done() }); !errors.Is(err, dict.ErrRemoved) {
 		t.Errorf("the leader ended with %v", err)

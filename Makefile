@@ -1,6 +1,8 @@
 # Everything is written to build/ and dist/. `make help` lists the targets.
 
 MODULES  := . $(patsubst %/go.mod,%,$(wildcard contrib/*/go.mod examples/*/go.mod internal/dev/*/go.mod))
+# These have only slow tests, and dependencies that take long to compile.
+SLOW     := examples/kennel internal/dev/guide
 LIBRARY  := ./lock ./slab ./rbtree ./dict ./shm $(addprefix ./internal/,handle region segment shard)
 PROGRAMS := ./cmd/shdict ./cmd/shdict-master ./cmd/shdict-worker
 ALL_TAGS := shdictdebug,slow
@@ -20,7 +22,7 @@ FUZZTIME ?= 30s
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 ARCHES   ?= amd64 arm64
 
-.PHONY: build run lib dist test race test-arm64 test-wasm test-slow vet lint api api-check bench soak fuzz clean help
+.PHONY: build run example lib dist test race test-arm64 test-wasm test-slow vet lint api api-check bench soak fuzz clean help
 
 build: ## the three programs, in build/
 	go build -o build/ $(PROGRAMS)
@@ -32,6 +34,10 @@ run: build ## a master with four workers and one zone, until Ctrl-C
 		'  curl -i $(URL)/v1/dogs/Jim' \
 		'  build/shdict stats dogs' ''
 	@exec build/shdict-master -c examples/shdict.conf
+
+example: build ## examples/kennel, a whole service under the master, until Ctrl-C
+	go -C examples/kennel build -o ../../build/ .
+	@exec build/shdict-master -c examples/kennel/shdict.conf
 
 lib: ## the C library, its header and the Lua module, in build/; needs a C compiler
 	CGO_ENABLED=1 go build -buildmode=c-shared -o build/libshdict.so ./bindings/c
@@ -51,6 +57,7 @@ dist-%:
 	tar -C build --owner=0 --group=0 --mode=go=rX --sort=name -czf dist/$(NAME).tar.gz $(NAME)
 	rm -rf build/$(NAME)
 
+test race: MODULES := $(filter-out $(SLOW),$(MODULES))
 test: $(GOTESTSUM) ## the tests of every module, with the costly assertions on
 	@$(call each,$(GOTEST) -tags shdictdebug ./...)
 

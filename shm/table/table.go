@@ -112,7 +112,9 @@ var errReplaced = errors.New("the version of this View has been replaced")
 
 // decode takes the results of row.
 func (t *Table[V]) decode(key string, data []byte, readErr error) (v V, err error) {
-	if readErr != nil {
+	if readErr != nil && (errors.Is(readErr, dict.ErrEmptyKey) || errors.Is(readErr, dict.ErrKeyTooLong)) { // as a client may send
+		return v, fmt.Errorf("%w: %w", dict.ErrNotFound, readErr)
+	} else if readErr != nil {
 		return v, readErr
 	}
 	defer func() {

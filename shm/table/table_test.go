@@ -340,7 +340,7 @@ func TestBadInputIsRefused(t *testing.T) {
 	long := strings.Repeat("k", 1000)
 	check(routes(d).Replace(background, func(put put) error { return put(long, "v") }))
 	for key, want := range map[string]error{"": dict.ErrEmptyKey, long: nil, strings.Repeat(long, 66): dict.ErrKeyTooLong} {
-		if _, err := routes(d).Get(key); !errors.Is(err, want) {
+		if _, err := routes(d).Get(key); !errors.Is(err, want) || errors.Is(err, dict.ErrNotFound) != (want != nil) {
 			t.Errorf("a key of %d bytes: got %v", len(key), err)
 		}
 	}

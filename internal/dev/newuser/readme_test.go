@@ -77,7 +77,10 @@ func TestLinksLeadSomewhere(t *testing.T) {
 			if m[1] != "" {
 				target = filepath.Join(filepath.Dir(page), m[1])
 			}
-			if _, err := os.Stat(target); err != nil {
+			inRoot, _ := filepath.Rel(root, target) // both are absolute
+			if top, _, _ := strings.Cut(inRoot, "/"); top != "docs" && top != "deploy" && top != "README.md" {
+				t.Errorf("%s: make dist does not ship %s", page, inRoot)
+			} else if _, err := os.Stat(target); err != nil {
 				t.Errorf("%s: %v", page, err)
 			} else if m[2] != "" && !hasAnchor(prose(target), m[2]) {
 				t.Errorf("%s: %s has no heading #%s", page, target, m[2])

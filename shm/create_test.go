@@ -136,3 +136,24 @@ func TestOpenSucceedsWhileOthersRemoveTheZone(t *testing.T) {
 	}
 	wg.Wait()
 }
+
+func TestForCacheIsASetOfOptionsThatLaterOnesOverride(t *testing.T) {
+	s := newSite(t)
+	for name, c := range map[string]struct {
+		opts []shm.Option
+		want dict.Config
+	}{
+		"alone":  {[]shm.Option{shm.ForCache()}, dict.Config{Size: 8 << 20, Shards: 2, S3FIFO: true}},
+		"before": {[]shm.Option{shm.ForCache(), shm.Shards(3), shm.LazyLRU()}, dict.Config{Size: 8 << 20, Shards: 3, LazyLRU: true}},
+		"after":  {[]shm.Option{shm.Shards(3), shm.ForCache()}, dict.Config{Size: 8 << 20, Shards: 2, S3FIFO: true}},
+	} {
+		z := s.keep(shm.Open(name, 8<<20, append(c.opts, shm.Dir(s.dir))...))
+		for _, when := range []string{"at first", "once it was removed"} {
+			if st := sure(z.Stats()); (dict.Config{Size: st.Capacity, Shards: st.Shards, LazyLRU: st.LazyLRU, S3FIFO: st.S3FIFO}) != c.want {
+				t.Errorf("%s, %s: %+v", name, when, st)
+			}
+			s.must(shm.Remove(name, shm.Dir(s.dir)))
+			s.soon("the zone is there again", func() bool { return errOf(z.Stats()) == nil })
+		}
+	}
+}

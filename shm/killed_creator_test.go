@@ -73,7 +73,7 @@ func TestAStoppedCreatorIsLeftBehind(t *testing.T) {
 	t.Parallel() // it waits for five seconds
 	s := newSite(t)
 	s.start(creator, "1").expect("halted")
-	s.create(1 << 20)
+	s.keep(shm.Open(zoneName, 1<<20, shm.Dir(s.dir), shm.ForCache())) // whose time-out is shorter
 }
 
 // refuseTmpfile has the kernel answer this goroutine's O_TMPFILE as gVisor does.

@@ -35,7 +35,19 @@ func Open(name string, size int64, opts ...Option) (z *Zone, err error) {
 		return openPrivate(name, s.place, layout)
 	}
 
-	create := func() (*segment.Follower, error) { return segment.Create(s.place, s.mode, layout, handle.Format) }
+	create := func() error {
+		place := s.place
+		if s.awaitsCreator {
+			place.Timeout = 0
+		}
+		source, err := segment.Create(place, s.mode, layout, handle.Format)
+		if err == nil {
+			source.Close()
+		} else if errors.Is(err, fs.ErrExist) { // another process was first
+			return nil
+		}
+		return err
+	}
 	// A zone may be removed just as it is attached to. But a hard link or a bind mount can
 	// keep a removed one under the name for good, so the tries are counted.
 	for removals := 0; ; {
@@ -43,16 +55,16 @@ func Open(name string, size int64, opts ...Option) (z *Zone, err error) {
 		source, err := segment.Follow(s.place)
 		if errors.Is(err, fs.ErrNotExist) {
 			verb = "create"
-			source, err = create()
+			if err = create(); err == nil {
+				continue
+			}
 		}
 		if err == nil && s.renews {
 			z, err = open(name, &segment.Renewing{Follower: source, Create: create})
 		} else if err == nil {
 			z, err = open(name, source)
 		}
-		if errors.Is(err, dict.ErrRemoved) && removals < 100 {
-			removals++
-		} else if !errors.Is(err, fs.ErrExist) {
+		if removals++; !errors.Is(err, dict.ErrRemoved) || removals > 100 {
 			return z, err
 		}
 	}

@@ -41,6 +41,7 @@ type settings struct {
 	lru    shard.Mode
 
 	orPrivate, renews bool
+	awaitsCreator     bool // the Timeout does not bound the wait for a process that is creating the zone
 }
 
 func (s *settings) layout(size int64) (segment.Layout, error) {
@@ -64,7 +65,7 @@ func Owner(uid int) Option { return Option{"Owner", 0, func(s *settings) { s.pla
 //
 // It does not bound the wait for a key, a load or a named lock: a context does.
 func Timeout(d time.Duration) Option {
-	return Option{"Timeout", 0, func(s *settings) { s.place.Timeout = d }}
+	return Option{"Timeout", 0, func(s *settings) { s.place.Timeout, s.awaitsCreator = d, false }}
 }
 
 // Mode gives a new zone's permissions, whatever the umask. The default is 0600.
@@ -103,10 +104,12 @@ func OrPrivate() Option {
 // ForCache is the settings for a zone that holds only what can be loaded again: AutoShards,
 // S3FIFO, OrPrivate and a Timeout of a second. A later option overrides its part.
 //
-// With Open, the handle also creates the zone again if it is removed.
+// With Open, the handle also creates the zone again if it is removed. Open itself waits
+// for a process that is creating the zone, which for a large one takes over a second.
 func ForCache() Option {
 	return Option{"ForCache", takesShape, func(s *settings) {
-		s.auto, s.lru, s.place.Timeout, s.orPrivate, s.renews = true, shard.S3FIFO, time.Second, true, true
+		s.auto, s.lru, s.place.Timeout = true, shard.S3FIFO, time.Second
+		s.orPrivate, s.renews, s.awaitsCreator = true, true, true
 	}}
 }
 

@@ -15,7 +15,7 @@ const renewEvery = 200 * time.Millisecond
 // for a large one, so it is a pause, which callers can give up on.
 type Renewing struct {
 	*Follower
-	Create func() (*Follower, error)
+	Create func() error
 
 	creating chan error // not nil while Create runs
 	failure  error
@@ -39,15 +39,7 @@ func (s *Renewing) Next(current *View) (*View, error) {
 	default:
 		result := make(chan error, 1)
 		s.creating = result
-		go func() {
-			f, err := s.Create()
-			if err == nil {
-				f.Close()
-			} else if errors.Is(err, fs.ErrExist) { // another process was first
-				err = nil
-			}
-			result <- err
-		}()
+		go func() { result <- s.Create() }()
 	}
 	return nil, ErrPaused
 }

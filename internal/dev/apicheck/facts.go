@@ -27,7 +27,7 @@ func moduleFacts(root string) ([]string, error) {
 		fields := strings.SplitN(strings.TrimSuffix(line, "\n"), "\t", 4)
 		path, name, depOnly := fields[0], fields[1], fields[2]
 		exportFiles[path] = fields[3]
-		if name != "main" && depOnly == "false" && !isInternal(path) {
+		if name != "main" && depOnly == "false" && fields[3] != "" && !isInternal(path) {
 			public = append(public, path)
 		}
 	}

@@ -298,3 +298,19 @@ func TestTheCutsNoticeEachMissingJournalRecord(t *testing.T) {
 		}
 	}
 }
+
+func TestPinnedEntriesThatAreSetAsideSurviveACutAtEveryStore(t *testing.T) {
+	defer shard.SetPinnedAside()()
+	for _, c := range modes(8 << 10) {
+		if c.Shards > 1 {
+			continue
+		}
+		z, r := newZone(t, c), rand.New(rand.NewPCG(testenv.Seed(t), 0))
+		cr := newCrash(t, z)
+		for range testenv.Scale(150) {
+			next := call{method: []string{"Set", "Set", "Get", "Delete"}[r.IntN(4)], key: name("k", r.IntN(60)), value: dict.String(text(0, r.IntN(300))), pin: r.IntN(4) == 0}
+			_, err := cr.run(t, next)
+			must(t, err)
+		}
+	}
+}

@@ -58,3 +58,10 @@ func (s *Shard) Seen() (n int) {
 
 // Overtake does to lock-free readers what a write does.
 func (s *Shard) Overtake() { s.ctl.seq += 2 }
+
+// SetPinnedAside makes even one pinned entry count as many, until undo is called.
+func SetPinnedAside() (undo func()) {
+	was := manyPinned
+	manyPinned = 0
+	return func() { manyPinned = was }
+}

@@ -26,10 +26,9 @@ import (
 // Eviction steps evictCursor over the pinned entries that it meets. So that it never meets
 // a long run, a shard with many puts each new one before the cursor, and moves none.
 
-const (
-	probationShare = 10
-	manyPinned     = 4096
-)
+const probationShare = 10
+
+var manyPinned uint32 = 4096 // tests lower it
 
 func (s *Shard) isSetAside(m meta) bool { return m&pinned != 0 && s.root.pinnedEntries > manyPinned }
 

@@ -134,3 +134,15 @@ func TestAReservationIsLeftToItsOwner(t *testing.T) {
 		t.Errorf("a push into reserved pages: %v", err)
 	}
 }
+
+func TestPinnedEntriesBorrowNoSparePage(t *testing.T) {
+	b := newBare(t, 4<<20, Exact)
+	n := b.fill("k", Write{TTL: 1000, Pinned: true})
+	for i := range n {
+		b.must(b.Expire(nthKey("k", i), Hash(nthKey("k", i), 1), 3600e3, false))
+	}
+	*b.now += 2000
+	if err := b.store("one more", filler(8), Write{Evict: true, Pinned: true}); !errors.Is(err, errs.ErrNoMemory) {
+		t.Errorf("got %v", err)
+	}
+}

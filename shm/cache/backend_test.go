@@ -490,3 +490,28 @@ func TestADeleteWinsOverALoadWithoutAClaim(t *testing.T) {
 		pass(time.Hour)
 	})
 }
+
+// After two loads in vain, each process runs its own.
+func TestAFailureDoesNotReplaceAValueThatWasLoadedBesideIt(t *testing.T) {
+	inBubbles(t, options{ErrorTTL: time.Hour}, func(p *pair) {
+		var turn atomic.Int64
+		load := func(context.Context) (string, time.Duration, error) {
+			n := turn.Add(1)
+			time.Sleep(time.Duration(n) * time.Second)
+			return []string{"once", "twice", "8", ""}[n-1], []time.Duration{-1, -1, 0, 0}[n-1], []error{nil, nil, nil, errDown}[n-1]
+		}
+		var wg sync.WaitGroup
+		for range 4 {
+			c := newCache(p, p.d, options{ErrorTTL: time.Hour})
+			wg.Go(func() {
+				if _, err := c.Load(p.Context(), "Jim", load); err != nil {
+					p.Error(err)
+				}
+			})
+		}
+		if wg.Wait(); turn.Load() != 4 {
+			p.Errorf("%d loads", turn.Load())
+		}
+		p.want("8")
+	})
+}

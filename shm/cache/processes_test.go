@@ -309,7 +309,18 @@ func TestAZoneThatCannotBeCreatedAgainFailsNoRequest(t *testing.T) {
 	if err := c.Delete("Jim"); !errors.Is(err, dict.ErrRemoved) {
 		t.Errorf("Delete: %v", err)
 	}
+	hung, finish := make(chan struct{}), make(chan struct{})
+	defer close(finish)
+	go func() {
+		_, _ = c.Load(context.Background(), "Jim", func(context.Context) (string, time.Duration, error) {
+			close(hung)
+			<-finish
+			return "from before a Delete that nobody could see", 0, nil
+		})
+	}()
+	<-hung
 	must(t, os.Mkdir(h.dir, 0o700))
+	testenv.Eventually(t, "there is a zone", func() bool { return h.z.Check() == nil })
 	testenv.Eventually(t, "the cache is back", func() bool {
 		request("Jim")
 		_, err := c.Get("Jim")
@@ -332,6 +343,12 @@ func TestABusyZoneFailsNoRequestAndGetsOneLoadAtATime(t *testing.T) {
 		writer.Signal(syscall.SIGCONT)
 		return false
 	})
+
+	hurried, _ := h.forgiving(log)
+	if _, err := hurried.Load(lateTimer{t.Context(), time.Now().Add(40 * time.Millisecond)}, "Rex", returning("8")); err != nil ||
+		strings.Contains(fmt.Sprint(log.all), "100ms") || log.take(t, dict.ErrBusy) != 1 {
+		t.Errorf("with 40 ms left: %v, %v", err, log.all)
+	}
 
 	var page []string
 	for i := range 500 {

@@ -211,3 +211,15 @@ func TestTheSecondVersionsLocalHitsAllocateNothingAndExpire(t *testing.T) {
 		}
 	})
 }
+
+func TestAValueOutlivesTheCanarysFailure(t *testing.T) {
+	type canary string
+	inBubbles(t, options{}, func(p *pair) {
+		_, _ = newCache(p, p.d, cache.Options[canary]{}).Load(p.Context(), "Jim", func(context.Context) (canary, time.Duration, error) {
+			return "", 0, errDown
+		})
+		p.load(p.a, takes(0, "8"), "8", nil, 0)
+		pass(time.Minute)
+		p.want("8")
+	})
+}

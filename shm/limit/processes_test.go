@@ -266,7 +266,14 @@ func TestCallsOnABusyZone(t *testing.T) {
 	defer patient.Close()
 	c, waiting, r := newConcurrency(t, z.Dict, 1), newConcurrency(t, patient.Dict, 1), newRate(t, patient.Dict, 1, time.Second, 1)
 	defer acquire(t, c, "Rex", true)()
-	release := acquire(t, c, "Jim", true)
+	release, releaseTom := acquire(t, c, "Jim", true), acquire(t, c, "Tom", true)
+	slow := newRate(t, patient.Dict, 1, time.Hour, 1)
+	must(t, errOf(slow.Allow("Tom")))
+	sleeping, wake := context.WithCancel(t.Context())
+	woken := make(chan error)
+	go func() { woken <- slow.Wait(sleeping, "Tom", 1) }()
+	inDebt := func() bool { res, err := slow.AllowN("Tom", 0); return !res.OK && err == nil }
+	testenv.Eventually(t, "the waiter has taken its token", inDebt)
 	blocker := childtest.Start(t, dir)
 	blocker.Send("block")
 	testenv.Eventually(t, "a process is stopped with the lock", func() bool {
@@ -277,6 +284,13 @@ func TestCallsOnABusyZone(t *testing.T) {
 		return false
 	})
 	release()
+	releaseTom()
+	if wake(); !errors.Is(<-woken, context.Canceled) {
+		t.Error("the waiter was not cancelled")
+	}
+	if _, _, err := c.Acquire("Max"); !errors.Is(err, dict.ErrBusy) { // it tries both releases again
+		t.Errorf("Acquire: %v", err)
+	}
 	for _, wait := range []func(context.Context) error{
 		func(ctx context.Context) error { return errOf(waiting.Wait(ctx, "Jim")) },
 		func(ctx context.Context) error { return r.Wait(ctx, "Jim", 1) },
@@ -289,4 +303,6 @@ func TestCallsOnABusyZone(t *testing.T) {
 	}
 	blocker.Kill()
 	childtest.Must(waiting.Wait(t.Context(), "Jim"))() // with no further call on c
+	childtest.Must(waiting.Wait(t.Context(), "Tom"))()
+	testenv.Eventually(t, "the token is back", func() bool { return !inDebt() })
 }

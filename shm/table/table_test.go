@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
-	"github.com/shdict/shdict/internal/dev/testenv"
 	"github.com/shdict/shdict/shm/table"
 )
 
@@ -260,7 +259,7 @@ func TestACacheEvictsNoRow(t *testing.T) {
 }
 
 func TestReplaceTakesNoHeapThatGrowsWithTheTable(t *testing.T) {
-	n, heap := testenv.Scale(20_000), func() int {
+	n, heap := 20_000, func() int {
 		var m runtime.MemStats
 		runtime.GC()
 		runtime.ReadMemStats(&m)

@@ -219,6 +219,7 @@ func TestAFailedReloadLeavesNothingInAProgramsZone(t *testing.T) {
 	s.configure(twoDicts, "").Start()
 	s.is(logIn, "")
 	failsWith(t, s.configure(twoDicts, adoptLine+` error(ngx.shared.dogs:get("token"))`).Reload(), "valid")
+	s.awaitNoHelper()
 	s.is(logOut, "")
 	check(t, s.configure(twoDicts, adoptLine).Reload())
 	s.is(readBoth, "nil the program's")
@@ -230,7 +231,9 @@ func TestWhatOldWorkersDoReachesTheZone(t *testing.T) {
 	old := s.slowRequest()
 	old.run(`dogs:add("lock", true, 1000) dogs:set("in flight", 3) dogs:set("idle count", 3) dogs:rpush("jobs", "a") dogs:rpush("jobs", "b")
 		dogs:set("session", 1, 1000) for _, k in ipairs({ "same", "changed", "deleted", "by go", "by init", "p:1" }) do dogs:set(k, 1) end`)
-	check(t, s.configure(twoDicts, adoptLine+` ngx.shared.dogs:set("by init", 1)`).Reload(old.pid))
+	check(t, s.configure(twoDicts, adoptLine+`
+		ngx.shared.dogs:add("lock", true) ngx.shared.dogs:set("by init", 1)
+		for i = 1, 300 do ngx.shared.dogs:delete(i) end`).Reload(old.pid))
 
 	// Neither a read nor a refused write takes a key from the old workers.
 	s.is(`return dogs:get("lock"), dogs:add("lock", true, 1000)`, "true false exists false")
@@ -238,13 +241,13 @@ func TestWhatOldWorkersDoReachesTheZone(t *testing.T) {
 	_, err := s.attach("dogs").Set("by go", dict.Number(200))
 	check(t, err)
 	old.carry(`dogs:delete("lock") dogs:incr("in flight", -2) dogs:incr("idle count", -3) dogs:lpop("jobs") dogs:rpush("jobs", "c")
-		dogs:expire("session", 5000) dogs:set("fresh", "f", 0, 9) dogs:delete("same") dogs:delete("by init")
+		dogs:expire("session", 5000) dogs:set("fresh", "f", 0, 9) dogs:delete("same") dogs:delete("by init") dogs:set(300, 7)
 		for _, k in ipairs({ "changed", "deleted", "not yet", "by go", "p:1", "p:2" }) do dogs:set(k, 7) end`)
 	s.is(`return dogs:add("lock", true, 1000), dogs:get("in flight"), dogs:get("idle count"), dogs:ttl("session") > 1000,
 		dogs:lpop("jobs"), dogs:lpop("jobs"), dogs:get("fresh")`, "true 2 0 true b c f 9")
 	s.is(`local got = {}
-		for i, k in ipairs({ "same", "by init", "changed", "deleted", "not yet", "by go", "p:1", "p:2" }) do got[i] = tostring(dogs:get(k)) end
-		return unpack(got)`, "1 1 100 nil nil 200 nil nil")
+		for i, k in ipairs({ "same", "by init", "changed", "deleted", "not yet", "by go", "p:1", "p:2", 300 }) do got[i] = tostring(dogs:get(k)) end
+		return unpack(got)`, "1 1 100 nil nil 200 nil nil nil")
 
 	// The old workers' next turn at their lock does not release the new ones', and a further reload changes nothing.
 	check(t, s.Reload(old.pid))

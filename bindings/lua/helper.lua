@@ -14,6 +14,7 @@ local SIG_SETMASK = 2
 local IDLE_MS, MAX_GARBAGE_KIB = 250, 64 * 1024
 
 -- services has what a helper can be asked to run, and kept the descriptors that it is to inherit.
+-- In a helper, is_self is true. writelog.lua sets after_last_call.
 local helper = { services = {}, kept = {} }
 
 -- The master's end of the wire to a helper that waits for a call. A call takes it, so
@@ -46,6 +47,7 @@ end
 -- A request is nginx's time, a service and its arguments. An empty one ends the helper.
 local function serve(master, user)
     isolate(master.fd)
+    helper.is_self = true
     local refusal, most = user and become(user), collectgarbage("count") + MAX_GARBAGE_KIB
     while collectgarbage("count") < most do
         local request, count = master:receive(IDLE_MS)
@@ -57,6 +59,7 @@ local function serve(master, user)
             master:send(pcall(helper.services[request[2]], unpack(request, 3, count)))
         end
     end
+    helper.after_last_call()
     libc.close(master.fd)
     calls.await_followers()
 end

@@ -12,7 +12,7 @@ local calls, helper, system = parts.calls, parts.helper, parts.system
 local libc = system.libc
 
 local F_SETFL, F_GETLK, F_SETLKW, F_DUPFD_CLOEXEC, O_APPEND = 4, 5, 7, 1030, 0x400
-local READ_LOCK, UNLOCK, EINTR = 0, 2, 4
+local READ_LOCK, UNLOCK, EINTR, EDEADLK = 0, 2, 4, 35
 local WRITE_BYTE, FOLLOWER_BYTE = 0, 1
 local DELETE = 512 -- an option of get
 
@@ -23,10 +23,9 @@ local writelog = {}
 
 local function file_name(spec) return "shdict-writes." .. spec.name end
 
-local function append(fd, kind, key)
-    local record = string.char(kind:byte(), #key % 256, bit.rshift(#key, 8)) .. key
-    libc.write(fd, record, #record)
-end
+local function record(kind, key) return string.char(kind:byte(), #key % 256, bit.rshift(#key, 8)) .. key end
+
+local function append(fd, records) libc.write(fd, records, #records) end
 
 local lock = ffi.new("shdict_lua_lock")
 
@@ -80,7 +79,7 @@ function writelog.leave(zone, spec, undo)
     if zone.log == 0 then return end
     local fd = zone.log
     if not parts.nginx.is_worker() and not find(spec, fd) then
-        append(fd, undo and "u" or "e", "")
+        append(fd, record(undo and "u" or "e", ""))
         for _ = 1, PATIENCE_MS do
             if not has_follower(fd) then break end
             libc.poll(nil, 0, 1)
@@ -98,18 +97,46 @@ local KINDS = {
 -- A stand-in for the table calls. In place of a handle it takes a zone that has a log.
 writelog.calls = {}
 
+-- A worker locks and appends for each write. The master's calls come back to back, and those
+-- system calls would triple their cost, so its helper keeps the lock for a batch of records.
+local BATCH = 256
+local batches = {} -- by descriptor, while the lock is held
+
+local function unlock(fd) control(fd, F_SETLKW, UNLOCK, WRITE_BYTE) end
+
+local function end_batch(fd)
+    append(fd, table.concat(batches[fd]))
+    batches[fd] = nil
+    unlock(fd)
+end
+
+function helper.after_last_call()
+    for fd in pairs(batches) do
+        end_batch(fd)
+    end
+end
+jit.off(helper.after_last_call) -- as in wire.lua
+
 local function logged(name, call, kind)
     return function(zone, key, a, b, c, d)
         local fd = zone.log
         if fd == 0 or not kind or name == "get" and a ~= DELETE then return call(zone.handle, key, a, b, c, d) end
-        if not has_follower(fd) then
-            close(zone)
-            return call(zone.handle, key, a, b, c, d)
+        if not batches[fd] then
+            if not has_follower(fd) then
+                close(zone)
+                return call(zone.handle, key, a, b, c, d)
+            end
+            while control(fd, F_SETLKW, READ_LOCK, WRITE_BYTE) < 0 and (ffi.errno() == EINTR or ffi.errno() == EDEADLK) do end
+            if helper.is_self then batches[fd] = {} end
         end
-        while control(fd, F_SETLKW, READ_LOCK, WRITE_BYTE) < 0 and ffi.errno() == EINTR do end
-        local err, x, y, z = call(zone.handle, key, a, b, c, d)
-        if not err then append(fd, kind, key or "") end
-        control(fd, F_SETLKW, UNLOCK, WRITE_BYTE)
+        local batch, err, x, y, z = batches[fd], call(zone.handle, key, a, b, c, d)
+        if batch then
+            batch[#batch + 1] = err and "" or record(kind, key or "")
+            if #batch == BATCH then end_batch(fd) end
+        else
+            if not err then append(fd, record(kind, key or "")) end
+            unlock(fd)
+        end
         return err, x, y, z
     end
 end

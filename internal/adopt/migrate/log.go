@@ -52,7 +52,8 @@ type writeLog struct {
 func (l *writeLog) lock(kind int16, at int64) error {
 	for {
 		err := unix.FcntlFlock(l.file.Fd(), unix.F_SETLKW, &unix.Flock_t{Type: kind, Start: at, Len: 1})
-		if !errors.Is(err, unix.EINTR) {
+		// The kernel takes the followers of two dicts for one, and so may see a deadlock where there is none.
+		if !errors.Is(err, unix.EINTR) && !errors.Is(err, unix.EDEADLK) {
 			return os.NewSyscallError("fcntl", err)
 		}
 	}

@@ -131,6 +131,11 @@ func TestRandomTurnsEndAsTheTableSays(t *testing.T) {
 				_, err := m.to.Set(key, dict.Number(float64(n)))
 				must(t, err)
 				m.logWrite(written, key)
+				if random.IntN(2) == 0 { // which does not make it a counter again
+					_, _, err = m.to.Incr(key, 0)
+					must(t, err)
+					m.logWrite(incremented, key)
+				}
 				taken[key] = fmt.Sprint(n)
 			case 4:
 				must(t, m.to.Delete(key))

@@ -98,7 +98,7 @@ local KINDS = {
 writelog.calls = {}
 
 -- A worker locks and appends for each write. The master's calls come back to back, and those
--- system calls would triple their cost, so its helper keeps the lock for a batch of records.
+-- system calls would add half to their cost, so its helper keeps the lock for a batch of records.
 local BATCH = 256
 local batches = {} -- by descriptor, while the lock is held
 

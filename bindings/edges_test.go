@@ -132,7 +132,7 @@ func TestAHelperThatIsKilledInACallIsReportedAndReplaced(t *testing.T) {
 	s.configure(twoDicts, adoptLine+`
 		local dogs, err = ngx.shared.dogs
 		repeat err = select(2, dogs:incr("n", 1, 0)) until err
-		assert(dogs:set("cause", err))`).Signal(syscall.SIGHUP)
+		repeat until dogs:set("cause", err) -- the test may kill the next helper too`).Signal(syscall.SIGHUP)
 	z := s.attach("dogs")
 	testenv.Eventually(t, "the first call", func() bool {
 		_, err := z.Get("n")

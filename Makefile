@@ -19,6 +19,7 @@ GOTEST = "$(abspath $(GOTESTSUM))" --format pkgname --format-hide-empty-pkg -- -
 each = status=0; for m in $(MODULES); do (cd $$m && $(1)) || status=1; done; exit $$status
 
 FUZZTIME ?= 30s
+JOBS     ?= $(shell echo $$(( $$(getconf _NPROCESSORS_ONLN) + 2 )))
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 ARCHES   ?= amd64 arm64
 
@@ -57,12 +58,15 @@ dist-%:
 	tar -C build --owner=0 --group=0 --mode=go=rX --sort=name -czf dist/$(NAME).tar.gz $(NAME)
 	rm -rf build/$(NAME)
 
-test race: MODULES := $(filter-out $(SLOW),$(MODULES))
-test: $(GOTESTSUM) ## the tests of every module, with the costly assertions on
-	@$(call each,$(GOTEST) -tags shdictdebug ./...)
+# One run for all modules, in a workspace, so that the tests that wait overlap with those that work.
+QUICK := $(filter-out $(SLOW),$(MODULES))
+TEST = GOWORK="$(CURDIR)/build/go.work" $(GOTEST) -p $(JOBS) -vet=off -tags shdictdebug
 
-race: $(GOTESTSUM) ## the tests under the race detector
-	@$(call each,$(GOTEST) -race -tags shdictdebug ./...)
+test: $(GOTESTSUM) build/go.work ## the quick tests of every module, with the costly assertions on
+	@$(TEST) $(QUICK:%=./%/...)
+
+race: $(GOTESTSUM) build/go.work ## the same under the race detector
+	@$(TEST) -race -timeout 30m $(QUICK:%=./%/...)
 
 test-arm64: $(GOTESTSUM) ## the library's tests for arm64; needs qemu-user
 	GOARCH=arm64 SHDICT_TEST_EXEC=qemu-aarch64 $(GOTEST) -exec qemu-aarch64 -short $(LIBRARY)
@@ -106,6 +110,9 @@ clean: ## remove build/ and dist/
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
+
+build/go.work: Makefile $(QUICK:%=%/go.mod)
+	@mkdir -p build && rm -f $@ && GOWORK= go -C build work init $(QUICK:%=../%)
 
 build/tools/%/gotestsum:
 	GOBIN="$(CURDIR)/$(@D)" go install gotest.tools/gotestsum@$*

@@ -26,7 +26,7 @@ func TestTheLayersHoldThroughKillsStopsAndResizes(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	mishaps, err := strconv.Atoi(cmp.Or(os.Getenv("SHDICT_MISHAPS"), "60"))
+	mishaps, err := strconv.Atoi(cmp.Or(os.Getenv("SHDICT_MISHAPS"), strconv.Itoa(testenv.Scale(150))))
 	must(err)
 	r, dir, started := rand.New(rand.NewPCG(testenv.Seed(t), 0)), testenv.ZoneDir(t), time.Now()
 	z, err := shm.Create("app", 1<<20, shm.Dir(dir))

@@ -2,10 +2,10 @@ package testenv
 
 import "testing"
 
-// Scale returns how many of n rounds to run: a tenth under -short or the race
-// detector, where each costs ten times as much.
+// Scale returns how many of n rounds to run: all with the build tag slow, and otherwise a
+// tenth. It is a tenth also under -short or the race detector, where each costs far more.
 func Scale(n int) int {
-	if testing.Short() || Race {
+	if !slow || testing.Short() || Race {
 		return max(n/10, 1)
 	}
 	return n

@@ -17,11 +17,12 @@ const (
 	workBudget = 8192
 	// Work can be far slower than its cost, as in a process that has yet to fault
 	// the pages in. So after each stride of it, the guard also reads the clock.
-	stride      = 128
-	longestHold = 300 * time.Microsecond
+	stride = 128
 	// preemptEvery is how many short calls go by between calls of region.AllowPreempt.
 	preemptEvery = 2048
 )
+
+var longestHold = 300 * time.Microsecond // tests that count work raise it
 
 func (g *guard) spend(cost int32)          { g.work += cost }
 func (g *guard) spendCopying(bytes uint64) { g.spend(int32(bytes / 512)) }

@@ -28,7 +28,9 @@ func newBare(t *testing.T, size int64, mode Mode) bare {
 	env := &Env{Seed: 1, Shards: 1, Self: 1, Now: func() int64 { return *b.now }, Gate: new(uint64), Watch: new(segment.Header).WatchTable()}
 	env.Reads.Lines, env.Reads.Self = new(readcount.Lines), 1
 	b.must(b.Init(env, 0, region.Private(env, int(l.Length)), l))
-	t.Cleanup(func() { runtime.KeepAlive(env) })
+	hold := longestHold
+	longestHold = time.Hour
+	t.Cleanup(func() { longestHold = hold; runtime.KeepAlive(env) })
 	b.Format()
 	return b
 }

@@ -101,6 +101,9 @@ func BenchmarkLarge(b *testing.B) {
 			cell(b, row, "one random read of as much memory", func(b *testing.B, _ *bench) {
 				mem := must(unix.Mmap(-1, 0, 128*n, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_ANON|unix.MAP_POPULATE))
 				defer func() { check(unix.Munmap(mem)) }()
+				for i := 0; i < len(mem); i += 4096 { // as a zone's pages have been written
+					mem[i] = 1
+				}
 				for seq := newSequence(1); b.Loop(); {
 					seq += sequence(mem[seq.next(len(mem))]) // so that each place depends on the read before
 				}

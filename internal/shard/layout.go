@@ -20,7 +20,7 @@ const (
 	bytesPerBucket = 128
 	// sparePages are kept free, so that a new value can be written before the old
 	// one is freed even in a full shard. A shard smaller than smallShard gets them
-	// on top of its declared size. One may be borrowed: see room.borrow.
+	// on top of its declared size. One may be borrowed: see makeSpace.
 	sparePages = 5
 	smallShard = 128 << 10
 	// wordsPerBit is the memory that one bit of a bitmap stands for: less

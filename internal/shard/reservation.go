@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"cmp"
 	"sync/atomic"
 	"time"
 
@@ -43,22 +44,20 @@ func (g *guard) reservedByOthers() int {
 	return int(r.pages)
 }
 
-// reserve reserves pages, unless another write has. Holes that add up to no page yet
-// count as one, if live entries were evicted for them.
-func (g *guard) reserve(w *Write, pages int) {
-	r := &g.ctl.reservation
-	if !w.Evict || pages <= 1 && !w.Forcible || g.reservedByOthers() != 0 {
-		return
+// reserve keeps what a write has freed of the pages that it needs, unless another write has a
+// reservation, and returns errAgain. Holes that were evicted for count as one page at least.
+func (g *guard) reserve(w *Write, pages int) error {
+	r, pages := &g.ctl.reservation, min(pages, g.pool.Available()-sparePages)
+	if w.Evict && (pages > 1 || w.Forcible) && g.reservedByOthers() == 0 {
+		if g.ticket == 0 || r.ticket != g.ticket {
+			g.ticket = (r.ticket + 1) | 1
+		}
+		g.ctl.reserver, *r = g.env.Self, reservation{uint32(max(pages, 1)), g.ticket, g.now() + untilMillis}
 	}
-	if g.ticket == 0 || r.ticket != g.ticket {
-		g.ticket = (r.ticket + 1) | 1
-	}
-	g.ctl.reserver, *r = g.env.Self, reservation{uint32(max(pages, 1)), g.ticket, g.now() + untilMillis}
+	return errAgain
 }
 
-// unreserve ends the write's reservation. It takes no lock, which the write may have given up on.
-func (g *guard) unreserve() { g.endReservation(g.ticket) }
-
+// endReservation takes no lock, since its write may have given up on that.
 func (s *Shard) endReservation(ticket uint32) {
 	if region.Pin(); s.Attached() && atomic.LoadUint32(&s.ctl.reservation.ticket) == ticket {
 		atomic.StoreUint32(&s.ctl.reservation.pages, 0)
@@ -74,14 +73,12 @@ func (g *guard) awaitReservation() error {
 		ticket, owner = atomic.LoadUint32(&g.ctl.reservation.ticket), atomic.LoadUint32((*uint32)(&g.ctl.reserver))
 	}
 	region.Unpin()
-	first := g.waitingSince == 0
-	if first {
-		g.waitingSince = region.Nanotime()
-	}
 	// The waiter keeps its own time, since nginx's clock stands still during a call.
-	waited := time.Duration(region.Nanotime() - g.waitingSince)
+	first, now := g.waitingSince == 0, region.Nanotime()
+	g.waitingSince = cmp.Or(g.waitingSince, now)
+	waited := time.Duration(now - g.waitingSince)
 	switch {
-	case g.env.Timeout != 0 && waited >= g.env.Timeout && !first:
+	case g.env.Timeout != 0 && waited >= g.env.Timeout:
 	case waited > reservationLife || owner != 0 && !g.env.Alive(lock.ID(owner)):
 		g.endReservation(ticket)
 		return errAgain

@@ -14,8 +14,7 @@ import (
 // writeState is what a write carries from one critical section to the next.
 type writeState struct {
 	chances      uint32     // what it has spent on second chances, less what it has earned
-	passed       int64      // entries that eviction has passed over; it ends a loop in a damaged queue
-	searched     int32      // the work of its looks at pages that had nothing expired
+	passed       int64      // entries that it has looked at in vain
 	ticket       uint32     // of its own reservation
 	waitingSince int64      // for another's
 	usage        *listUsage // of the list that it replaces, if that had to be measured
@@ -26,11 +25,7 @@ type writeState struct {
 const searchBudget = 4 * workBudget
 
 // These end a critical section, and tell finish what to do outside it.
-var (
-	errTooLarge   = errors.New("too large")
-	errReserved   = errors.New("reserved")
-	errUnmeasured = errors.New("unmeasured")
-)
+var errTooLarge, errReserved, errUnmeasured = errors.New("too large"), errors.New("reserved"), errors.New("unmeasured")
 
 // ensureSpace makes sure that records of these shapes can be built, and that g.target,
 // if replaces is set, can then be freed. It may move any chunk and free any expired
@@ -39,15 +34,15 @@ func (g *guard) ensureSpace(w *Write, replaces bool, shapes ...shape) error {
 	if sh := shapes[0]; len(shapes) == 1 && sh.overflow == 0 && g.hasChunk(sh.class) {
 		return nil
 	}
-	r := room{g: g, replaces: replaces && g.live(g.target)}
+	var need slab.Demand
 	for _, sh := range shapes {
-		g.demand(&r.need, sh, 1)
+		g.demand(&need, sh, 1)
 	}
 	if g.target != 0 {
 		g.use(g.target)
 		g.r.Commit()
 	}
-	return r.make(w)
+	return g.makeSpace(w, replaces && g.live(g.target), &need)
 }
 
 // hasChunk reports whether a chunk of class c can be had with no compaction, and without
@@ -71,127 +66,87 @@ func (g *guard) onlyEvictionHelps(w *Write, bytes int) bool {
 	return holes == 0 && g.pool.Available() == sparePages && !g.expired(g.earliestExpiry())
 }
 
-// room is the space that one write needs, for one critical section.
-type room struct {
-	g        *guard
-	replaces bool        // g.target is live, and will be freed
-	need     slab.Demand // the new records
-	net      slab.Demand // the same, less the old ones
-	credit   int         // pages that an old list gives back at least, if net lacks its elements
-	keep     int         // pages that have to stay available: the spare and the reserved
-	waits    bool        // it may take none of the memory that another write has freed, not even a hole
-}
-
-// fits reports whether the write fits once the old value is freed.
-func (r *room) fits() bool {
-	cost := r.g.pool.Cost(&r.net) - r.credit
-	if r.waits {
-		return r.g.pool.Available()-cost > r.keep
-	}
-	return cost <= 0 || r.g.pool.Available()-cost >= r.keep
-}
-
-// fitsBeside reports whether it also fits while the old value is still there.
-func (r *room) fitsBeside() bool {
-	return r.fits() && r.g.pool.Cost(&r.need) <= r.g.pool.Available()
-}
-
-// make frees what is dead, then evicts, and then compacts, each for as long as it has to.
+// makeSpace frees what is dead, then evicts, and then compacts, each for as long as it has to.
 // When the lock is due to others it fails with errAgain, and is called anew.
-func (r *room) make(w *Write) error {
-	g, pages := r.g, r.g.pool.Alone(&r.need)
+func (g *guard) makeSpace(w *Write, replaces bool, need *slab.Demand) error {
+	pool, pages, reserved := g.pool, g.pool.Alone(need), g.reservedByOthers()
 	if pages > g.pages-sparePages {
-		g.ctl.Refused++
-		return errTooLarge
+		return g.refuse(errTooLarge)
 	}
-	measured := true
-	if r.net = r.need; r.replaces {
-		r.credit, measured = g.subtract(&r.net)
+	net, credit, measured := *need, 0, true // what it needs once the old value is freed
+	if replaces {
+		credit, measured = g.subtract(&net)
 	}
-	reserved := g.reservedByOthers()
-	r.keep, r.waits = sparePages+reserved, reserved > 0 && (!w.Evict || pages > largeWrite) && g.pool.Alone(&r.net) > 0
+	// One that waits may take none of the memory that another write has freed, not even a hole.
+	keep, waits := sparePages+reserved, reserved > 0 && (!w.Evict || pages > largeWrite) && pool.Alone(&net) > 0
+	cost := func() int { return pool.Cost(&net) - credit }
+	fits := func() bool {
+		c := cost()
+		return pool.Available()-c > keep || !waits && (pool.Available()-c == keep || c <= 0)
+	}
+	fitsBeside := func() bool { return fits() && pool.Cost(need) <= pool.Available() }
 
-	for (!r.fitsBeside() || g.pool.Available() < sparePages) && g.freeWaste() {
-		if g.searched > searchBudget && r.borrow() {
+	for (!fitsBeside() || pool.Available() < sparePages) && g.freeWaste() {
+		if g.passed > searchBudget && reserved == 0 && pool.Available()-pool.Cost(need) >= sparePages-1 && g.pinsAllow(replaces, need) {
+			keep-- // it borrows a spare page; later writes go on with the search, and pay it back
 			break
 		} else if g.overBudget() {
-			return r.pause(w)
+			return g.reserve(w, cost())
 		}
 	}
-
 	switch {
-	case r.fits():
-	case r.waits || reserved > 0 && g.waitingSince == 0: // a small write only asks whether the owner lives
+	case fits():
+	case waits || reserved > 0 && g.waitingSince == 0: // a small write only asks whether the owner lives
 		return errReserved
 	case !measured:
 		return errUnmeasured
-	case !w.Evict || !g.pinsAllow(r.replaces, &r.need):
-		g.ctl.Refused++
-		return errs.ErrNoMemory
+	case !w.Evict || !g.pinsAllow(replaces, need):
+		return g.refuse(errs.ErrNoMemory)
 	}
-	// If only pinned entries are left, it fits. What made it look otherwise was a reservation,
-	// or a list that has grown since it was measured.
-	for g.root.garbage.next != garbageAt && !r.fitsBeside() && g.freeGarbageChunk() || !r.fits() && g.evict(w) {
+	// With only pinned entries left, it fits: a reservation or a grown list made it look otherwise.
+	for g.root.garbage.next != garbageAt && !fitsBeside() && g.freeGarbageChunk() || !fits() && g.evict(w) {
 		if g.overBudget() || g.r.Failed() {
-			return r.pause(w)
+			return g.reserve(w, cost())
 		}
 	}
-
-	for !g.pool.Ready(&r.need) && g.pool.Compact(&r.need, g.move) {
+	for !pool.Ready(need) && pool.Compact(need, g.move) {
 		if g.overBudget() {
-			return r.pause(w)
+			return g.reserve(w, cost())
 		}
 	}
-	if !g.pool.Ready(&r.need) {
-		r.freeOldFirst()
-	}
+	g.freeOldFirst(replaces, need)
 	return nil
 }
 
-// borrow lets a write take one of the spare pages, rather than search on for expired entries.
-// The writes after it go on with the search, and pay the page back.
-func (r *room) borrow() bool {
-	if r.keep--; r.keep == sparePages-1 && r.fitsBeside() && r.g.pinsAllow(r.replaces, &r.need) {
-		return true
-	}
-	r.keep++
-	return false
-}
-
-func (r *room) pause(w *Write) error {
-	r.g.reserve(w, min(r.g.pool.Cost(&r.net)-r.credit, r.g.pool.Available()-sparePages))
-	return errAgain
+func (g *guard) refuse(err error) error {
+	g.ctl.Refused++
+	return err
 }
 
 // freeWaste frees a little garbage or a few expired entries, and reports false if there are none.
 func (g *guard) freeWaste() bool {
 	if g.freeGarbageChunk() {
 		return true
-	} else if g.r.Failed() || !g.expired(g.earliestExpiry()) {
-		return false
-	} else if g.expireColdest(1) {
-		return true
+	} else if due := !g.r.Failed() && g.expired(g.earliestExpiry()); !due || g.expireColdest(1) {
+		return due
 	}
 	before := g.work
 	freed, ok := g.expirePage(math.MaxInt)
 	if freed == 0 {
-		g.searched += g.work - before
+		g.passed += int64(g.work - before)
 	}
 	return ok
 }
 
-// freeOldFirst frees the old value, where the new one does not fit beside it. This is
-// the one place where a kill can cost a key. The lock is kept, so that nobody sees the
-// gap; the work is in proportion to the new value.
-func (r *room) freeOldFirst() {
-	g := r.g
-	if r.replaces {
+// freeOldFirst frees the old value, if the new one does not fit beside it. This is the one
+// place where a kill can cost a key. The lock is kept, so that nobody sees the gap.
+func (g *guard) freeOldFirst(replaces bool, need *slab.Demand) {
+	if replaces && !g.pool.Ready(need) {
 		g.remove(g.target)
 	}
-	for !g.pool.Ready(&r.need) {
-		if (g.pool.Cost(&r.need) > g.pool.Available() || !g.pool.Compact(&r.need, g.move)) && !g.freeGarbageChunk() {
+	for !g.pool.Ready(need) && !g.r.Failed() {
+		if (g.pool.Cost(need) > g.pool.Available() || !g.pool.Compact(need, g.move)) && !g.freeGarbageChunk() {
 			g.r.Fail(region.BadPage, g.firstPage)
-			return
 		}
 	}
 }
@@ -232,18 +187,15 @@ func (g *guard) pinsAllow(replaces bool, need *slab.Demand) bool {
 func (g *guard) finish(err error) error {
 	err = g.leave(err)
 	switch err { //nolint:errorlint // none of these is wrapped
-	case errAgain:
-		return err
 	case errUnmeasured:
-		g.usage = cmp.Or(g.usage, new(listUsage))
-		return errAgain
+		g.usage, err = cmp.Or(g.usage, new(listUsage)), errAgain
 	case errReserved:
 		err = g.awaitReservation()
 	case errTooLarge:
 		err = g.tooLarge()
 	}
 	if g.ticket != 0 && !again(err) {
-		g.unreserve()
+		g.endReservation(g.ticket)
 	}
 	return err
 }

@@ -20,8 +20,8 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/announce"
 	"github.com/shdict/shdict/internal/handle"
-	"github.com/shdict/shdict/internal/saving"
 	"github.com/shdict/shdict/internal/shard"
 )
 
@@ -41,7 +41,7 @@ func Dump(w io.Writer, d *dict.Dict, prefix string, progress func(entries int)) 
 }
 
 func write(w io.Writer, d *dict.Dict, prefix string, progress func(int), state bool) (entries int, err error) {
-	defer saving.Begin(d)()
+	defer announce.Save.Begin(d)()
 	out := bufio.NewWriterSize(w, 64<<10)
 	fmt.Fprintf(out, `{"format":"shdict","version":%d,"saved":%q`, version, time.Now().UTC().Format(timeLayout))
 	rows := (*handle.Handle)(d).Rows(prefix)

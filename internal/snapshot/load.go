@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/announce"
 )
 
 // Report accounts for every entry of a file.
@@ -65,6 +66,7 @@ func Load(ctx context.Context, name string, in io.Reader, d *dict.Dict, hooks Ho
 		return Report{}, err
 	}
 	done, total = 0, done
+	defer announce.Load.Begin(d)()
 	st := storer{d: d, unfit: hooks.Unfit, stop: ctx}
 	err := src.each(from(file, start), func(line int, r *record) error {
 		if err := st.store(line, r); err != nil {

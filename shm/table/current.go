@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/announce"
 	"github.com/shdict/shdict/internal/handle"
 	"github.com/shdict/shdict/internal/region"
 )
@@ -106,6 +107,9 @@ func (s *store) restore(h head, raw string) error {
 	began, zone := time.Now(), s.zone()
 	if raw == s.torn && began.Before(s.recount) {
 		return errTorn
+	}
+	if announce.Load.InProgress(s.d) { // the rest of current may still come
+		h.previous = version{}
 	}
 	found, err := s.survey(s.prefix)
 	if err != nil {

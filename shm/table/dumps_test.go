@@ -13,7 +13,9 @@ import (
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/dump"
+	"github.com/shdict/shdict/internal/announce"
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/snapshot"
 	"github.com/shdict/shdict/shm/table"
 )
 
@@ -113,6 +115,7 @@ func TestSavesBesideEndlessReplacesAreWholeOrSaySo(t *testing.T) {
 
 func TestAPartOfATableIsNoTable(t *testing.T) {
 	d := newDict(1 << 20)
+	check(routes(d).Replace(background, fill(0, ""))) // which is whole in any dump
 	check(routes(d).Replace(background, fill(5, "right")))
 	all := dumpOf(d)
 	changed := slices.Clone(all)
@@ -136,6 +139,24 @@ func TestAPartOfATableIsNoTable(t *testing.T) {
 		load(restored, all)
 		testenv.Eventually(t, "the table is there", func() bool { v, _ := whole(tb, 5); return v == "right" })
 	})
+}
+
+func TestAReaderDuringALoadDoesNotKeepTheOldVersion(t *testing.T) {
+	d := newDict(1 << 20)
+	check(routes(d).Replace(background, fill(5, "old")))
+	replica := load(newDict(1<<20), dumpOf(d))
+	tb := routes(replica)
+	wantWhole(t, tb, 5, "old")
+	endSave := announce.Save.Begin(d) // so that the head names both versions
+	check(routes(d).Replace(background, fill(5, "new")))
+	endSave()
+
+	all := dumpOf(d)
+	headFirst := strings.Join(append(without(all, "new"), without(without(all, "old"), ":head")...), "")
+	must(snapshot.Load(background, "dump", strings.NewReader(headFirst), replica, snapshot.Hooks{
+		Progress: func(int, int) { _, _ = routes(replica).Get("0") },
+	}))
+	wantWhole(t, tb, 5, "new")
 }
 
 func TestADumpLoadedOverARunningTableIsChecked(t *testing.T) {

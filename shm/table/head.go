@@ -29,7 +29,7 @@ type head struct {
 	zone     uint64 // the id of the zone in which it was written
 	stamp    int64  // when that was by the zone's clock, and later than in the head before
 	current  version
-	previous version // its rows are gone, unless a save needed them
+	previous version // none, unless a save was running and may lack rows of current
 }
 
 type version struct {

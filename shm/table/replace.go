@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/shdict/shdict/dict"
+	"github.com/shdict/shdict/internal/announce"
 	"github.com/shdict/shdict/internal/region"
-	"github.com/shdict/shdict/internal/saving"
 )
 
 // Replace publishes the rows that fill puts, all at once, in the place of all that the table
@@ -154,7 +154,10 @@ func (d *draft) commit() error {
 		if foreign != nil || old.zone != d.old.zone || old.current != d.old.current {
 			return errDisturbed
 		}
-		h := head{zone: old.zone, stamp: d.stampAfter(old), current: d.version, previous: old.current}
+		h := head{zone: old.zone, stamp: d.stampAfter(old), current: d.version}
+		if announce.Save.InProgress(d.d) { // a save that begins later finds all new rows
+			h.previous = old.current
+		}
 		d.committed, err = d.d.CompareAndSwap(d.headKey, it.Value, dict.String(h.encode()), dict.Pinned())
 	}
 	return err
@@ -169,7 +172,7 @@ func (d *draft) end() {
 			_, _ = d.d.CompareAndDelete(d.headKey, dict.String(d.old.raw))
 		}
 	// A save that began before the commit may have missed new rows, and needs the old.
-	case d.old.current.id != 0 && !saving.InProgress(d.d):
+	case d.old.current.id != 0 && !announce.Save.InProgress(d.d):
 		_, _ = d.d.DeletePrefix(d.old.rowPrefix)
 	}
 }

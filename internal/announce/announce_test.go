@@ -1,4 +1,4 @@
-package saving
+package announce
 
 import (
 	"testing"
@@ -12,17 +12,17 @@ func TestOverlappingSavesAreAnnouncedUntilTheLastEnds(t *testing.T) {
 		t.Fatal(err)
 	}
 	var ends []func()
-	for range locks {
-		ends = append(ends, Begin(d))
+	for range Save {
+		ends = append(ends, Save.Begin(d))
 	}
-	Begin(d)() // one too many neither waits nor ends another's
+	Save.Begin(d)() // one too many neither waits nor ends another's
 	for i, end := range ends {
-		if !InProgress(d) {
+		if !Save.InProgress(d) {
 			t.Errorf("no save is announced after %d of %d have ended", i, len(ends))
 		}
 		end()
 	}
-	if InProgress(d) {
+	if Save.InProgress(d) {
 		t.Error("a save is announced after all have ended")
 	}
 }

@@ -25,3 +25,16 @@ func TestAPublisherThatWasOvertakenOverwritesNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestAnOvertakenPublisherWithASmallerKeepDeletesNothing(t *testing.T) {
+	d, _ := dict.New(dict.Config{Size: 1 << 16})
+	small, _ := New(d, "news", 1)
+	large, _ := New(d, "news", 100)
+	err := small.Publish("stale")
+	stale, _ := small.head()
+	err = errors.Join(err, large.Publish("a"), large.Publish("b"))
+	done, lateErr := small.publishAfter(stale, "late")
+	if _, getErr := d.Get(small.slotKey(2)); done || errors.Join(err, lateErr, getErr) != nil {
+		t.Errorf("published: %v (%v, %v, %v)", done, err, lateErr, getErr)
+	}
+}

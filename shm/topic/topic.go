@@ -56,29 +56,30 @@ func New(d *dict.Dict, name string, keep int) (*Topic, error) {
 // It evicts entries that are not pinned, and fails with [dict.ErrNoMemory] if that is not enough.
 func (t *Topic) Publish(message string) error {
 	for {
-		if done, err := t.tryPublish(message); done || err != nil {
+		head, err := t.head()
+		if err != nil {
+			return t.wrap(err)
+		}
+		if done, err := t.publishAfter(head, message); done || err != nil {
 			return t.wrap(err)
 		}
 	}
 }
 
-// tryPublish reports false if another publisher came first.
-func (t *Topic) tryPublish(message string) (done bool, err error) {
-	head, err := t.head()
-	if err != nil {
-		return false, err
-	}
+// publishAfter reports false if another publisher came first.
+func (t *Topic) publishAfter(head record, message string) (done bool, err error) {
 	if ok, err := t.copyToSlot(head); !ok && (!errors.Is(err, dict.ErrNoMemory) || !t.mayDrop(head, message)) {
 		return false, err
 	}
 	next := position{epoch: head.epoch, seq: head.seq + 1, slot: head.slot + 1, id: rand.Uint32()}
 	if next.slot > t.keep {
-		if err := t.trim(next.slot); err != nil {
-			return false, err
-		}
 		next.slot = 1
 	}
-	return t.d.CompareAndSwap(t.headKey, head.value(), newRecord(next, head.id, message).value(), dict.Pinned())
+	done, err = t.d.CompareAndSwap(t.headKey, head.value(), newRecord(next, head.id, message).value(), dict.Pinned())
+	if done && head.slot >= t.keep {
+		t.trim(head.slot + 1)
+	}
+	return done, err
 }
 
 // head returns the head, which it creates if it is missing.
@@ -125,22 +126,19 @@ func (t *Topic) mayDrop(head record, next string) bool {
 }
 
 // trim deletes the slots from first on, which a larger keep has left. It deletes the last
-// one first, so that after a kill the next call finds the rest.
-func (t *Topic) trim(first uint32) error {
+// one first, so that after a kill or an error the next call finds the rest.
+func (t *Topic) trim(first uint32) {
 	end := first
 	for ; ; end++ {
 		if _, err := t.d.Get(t.slotKey(end)); errors.Is(err, dict.ErrNotFound) {
 			break
 		} else if err != nil {
-			return err
+			return
 		}
 	}
-	for ; end > first; end-- {
-		if err := t.d.Delete(t.slotKey(end - 1)); err != nil {
-			return err
-		}
+	for end > first && t.d.Delete(t.slotKey(end-1)) == nil {
+		end--
 	}
-	return nil
 }
 
 func (t *Topic) slotKey(slot uint32) string {

@@ -24,14 +24,23 @@ func TestZoneStatisticsAreShownOnce(t *testing.T) {
 		must(dogs.Set("Jim", dict.Number(8)))
 		check(start().Close())
 		a, b := start(), start()
-		must(dogs.Set("Jim", dict.Number(9)))
+		must(dogs.Set("Rex", dict.Number(9))) // b, the newest, has not published this when a is scraped
 		for _, s := range []*shmprom.Shared{a, b} {
-			for _, want := range []string{`shdict_writes_total{zone="dogs"} 2`, `shdict_entries{zone="dogs"} 1`, `shdict_up{zone="app"} 1`} {
+			for _, want := range []string{`shdict_writes_total{zone="dogs"} 2`, `shdict_entries{zone="dogs"} 2`, `shdict_up{zone="app"} 1`} {
 				if text := scrape(s); !strings.Contains(text, want+"\n") {
 					t.Errorf("no %s in\n%s", want, text)
 				}
 			}
 		}
+	})
+}
+
+func TestTheNetworksTrafficIsShownOnce(t *testing.T) {
+	bubble(t, func(t *testing.T, d *dict.Dict) {
+		const name = "process_network_receive_bytes_total"
+		check(join(t, d, defaults, counter(name, 100)).Close())
+		join(t, d, defaults, counter(name, 102))
+		wantSamples(t, join(t, d, defaults, counter(name, 101)), name+" 102")
 	})
 }
 

@@ -29,11 +29,16 @@ type family struct {
 
 const workerLabel = "worker"
 
-// cumulative reports whether a family's counts outlive their process. A zone's statistics are
-// the same from every process, and so are not to be added up.
+// cumulative reports whether a family's counts are added up, and outlive their process.
 func (k familyKey) cumulative() bool {
 	return (k.kind == dto.MetricType_COUNTER || k.kind == dto.MetricType_HISTOGRAM || k.kind == dto.MetricType_SUMMARY) &&
-		!zonemetrics.Has(k.name)
+		!k.common()
+}
+
+// common reports whether every process measures the same thing under a name: a zone, or
+// the traffic of the whole network namespace.
+func (k familyKey) common() bool {
+	return zonemetrics.Has(k.name) || strings.HasPrefix(k.name, "process_network_")
 }
 
 // family returns the family of a key, which it adds if it is missing.
@@ -59,10 +64,10 @@ func (f figures) merge(p part, now int64, sumGauges []string) error {
 				}
 				fam.add(labels, s)
 			}
-		case zonemetrics.Has(key.name):
+		case key.common():
 			return func(labels string, s *series) {
-				// Of counters, the highest was read last.
-				if have := fam.series[labels]; have == nil || s.count() > have.count() {
+				// Of counters, the highest was read last, and of gauges the scraped process's.
+				if have := fam.series[labels]; have == nil || s.count() > have.count() || p.own && key.kind == dto.MetricType_GAUGE {
 					fam.series[labels] = s
 				}
 			}

@@ -46,6 +46,7 @@ type total struct {
 type part struct {
 	figures []byte
 	live    bool
+	own     bool // of this process
 	worker  uint32
 }
 
@@ -228,7 +229,7 @@ func (g *group) read() ([]part, error) {
 			} else if ended[m] {
 				rest = slices.Insert(rest, len(rest)-1, part{figures: figures})
 			} else {
-				live = append(live, part{figures, true, m.worker})
+				live = append(live, part{figures: figures, live: true, own: m == g.self, worker: m.worker})
 			}
 		}
 		// If a member was retired meanwhile, its figures may be in neither cell as they were read.

@@ -16,6 +16,10 @@ func addHistogram(a, b *dto.Histogram, keepShape bool) {
 	}
 	a.Bucket = addBuckets(a.Bucket, b.Bucket, keepShape)
 	a.SampleCount = new(a.GetSampleCount() + b.GetSampleCount())
+	// client_golang has a bucket for +Inf only where that has an exemplar.
+	if n := len(a.Bucket); n > 0 && math.IsInf(a.Bucket[n-1].GetUpperBound(), 1) {
+		a.Bucket[n-1].CumulativeCount = new(a.GetSampleCount())
+	}
 }
 
 // addBuckets adds classic buckets. At a bound that one side does not have, it counts with

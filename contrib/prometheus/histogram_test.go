@@ -35,6 +35,18 @@ func TestBucketsThatChangeWithAVersion(t *testing.T) {
 	})
 }
 
+func TestAnExemplarAboveAllBoundsInOneProcess(t *testing.T) {
+	bubble(t, func(t *testing.T, d *dict.Dict) {
+		traced := histogram(buckets(1))
+		traced.(prometheus.ExemplarObserver).ObserveWithExemplar(5, prometheus.Labels{"trace": "1"})
+		a, b := join(t, d, defaults, histogram(buckets(1), 5, 5)), join(t, d, defaults, traced)
+		want := []string{`wait_seconds_bucket{le="1"} 0`, `wait_seconds_bucket{le="+Inf"} 3`, "wait_seconds_sum 15", "wait_seconds_count 3"}
+		wantSamples(t, a, want...)
+		check(b.Close())
+		wantSamples(t, a, want...)
+	})
+}
+
 // native describes the native part of a histogram, whatever its spans.
 func native(h *dto.Histogram) string {
 	counts := func(spans []*dto.BucketSpan, deltas []int64) map[int32]int64 {

@@ -94,3 +94,21 @@ func (c *Cache[V]) isNotFound(err error) bool {
 	}
 	return errors.Is(err, dict.ErrNotFound) || c.o.NotFound != nil && c.o.NotFound(err)
 }
+
+// asNotFound makes dict.ErrNotFound match what Options.NotFound does. So one check finds a
+// missing row, whether it was Load or LoadMany that asked the database.
+func (c *Cache[V]) asNotFound(err error) error {
+	if c.o.NotFound == nil || !errors.Is(err, dict.ErrNotFound) || c.o.NotFound(err) {
+		return err
+	}
+	return &notFoundError{err, c.o.NotFound}
+}
+
+type notFoundError struct {
+	error
+	matches func(error) bool
+}
+
+func (e *notFoundError) Unwrap() error { return e.error }
+
+func (e *notFoundError) Is(target error) bool { return e.matches(target) }

@@ -48,7 +48,7 @@ func (c *Cache[V]) Load(ctx context.Context, key string, load func(context.Conte
 	}
 	r := c.newRequest(zoneKey, how)
 	c.serve(ctx, []*request[V]{r}, many)
-	return r.value, r.err
+	return r.value, c.asNotFound(r.err)
 }
 
 // LoadMany is Load for several keys, with one call of load for those that nobody has or is
@@ -56,8 +56,9 @@ func (c *Cache[V]) Load(ctx context.Context, key string, load func(context.Conte
 // comes to nothing. Stale keys get a call of their own, in the background.
 //
 // A key that load leaves out does not exist. The result leaves it out too, and Load returns
-// [dict.ErrNotFound] for it during [Options.ErrorTTL]. If other keys fail, LoadMany returns
-// the first error, along with the values that it has.
+// [dict.ErrNotFound] for it during [Options.ErrorTTL]. That error also matches the sentinels of
+// [Options.NotFound]. If other keys fail, LoadMany returns the first error, along with the
+// values that it has.
 func (c *Cache[V]) LoadMany(ctx context.Context, keys []string,
 	load func(ctx context.Context, missing []string) (map[string]V, time.Duration, error),
 ) (values map[string]V, err error) {

@@ -78,6 +78,19 @@ func TestAPageCostsOneQueryForWhatIsMissing(t *testing.T) {
 	})
 }
 
+func TestARowThatAPageMissedMatchesTheProgramsOwnSentinel(t *testing.T) {
+	noRows := errors.New("no rows")
+	inBubbles(t, options{ErrorTTL: time.Minute, NotFound: func(err error) bool { return errors.Is(err, noRows) }}, func(p *pair) {
+		s := &shelf{pair: p}
+		s.page(s.a, "gone", "", nil, time.Second)
+		for _, c := range []*cache.Cache[string]{s.a, s.b} {
+			if _, err := c.Load(s.Context(), "gone", nil); !errors.Is(err, noRows) || !errors.Is(err, dict.ErrNotFound) || errors.Is(err, errDown) {
+				s.Errorf("Load: %v", err)
+			}
+		}
+	})
+}
+
 func TestOverlappingPagesShareTheirKeys(t *testing.T) {
 	withShelf(t, func(s *shelf) {
 		go s.page(s.a, "a b gone", "a:A b:B", nil, time.Second)

@@ -144,6 +144,7 @@ func (g *guard) leave(err error) error {
 	if !g.held || g.access&writes == 0 || g.r.Failed() || g.toCollect != 0 || g.wake != 0 || g.work >= workBudget/4 {
 		return g.leaveSlow(err)
 	}
+	g.held = false
 	_ = g.fastLeave() // nothing has failed
 	return err
 }

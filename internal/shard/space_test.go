@@ -99,6 +99,23 @@ func TestAWriteThatGivesUpOnTheLockEndsItsReservation(t *testing.T) {
 	}
 }
 
+func TestAWriteThatFailsToLockAgainUnlocksNothing(t *testing.T) {
+	b := newBare(t, 1<<20, Exact)
+	b.env.Timeout, b.env.PID = time.Nanosecond, func(lock.ID) int { return 0 }
+	g := guard{Shard: b.Shard, hash: Hash("key", 1)}
+	_, err := g.enter("key", usual)
+	b.must(err)
+	_ = g.finish(errAgain) // after a short hold, as when it meets a reservation
+	if g.held {
+		t.Fatal("the guard has left, and takes the lock for its own")
+	}
+	b.ctl.lock = uint32(b.env.Self) // as if another goroutine had it
+	_, err = g.enter("key", usual)
+	if err = g.finish(err); !errors.Is(err, errs.ErrBusy) || lock.ID(b.ctl.lock)&lock.MaxID != b.env.Self {
+		t.Errorf("%v, with the lock word %#x", err, b.ctl.lock)
+	}
+}
+
 func TestAValueOfTwoChunksDoesNotFreeAnothersList(t *testing.T) {
 	b := newBare(t, 10<<20, Lazy)
 	for range 300_000 {

@@ -16,8 +16,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/shdict/shdict/internal/proc"
 	"github.com/shdict/shdict/internal/dev/testenv"
+	"github.com/shdict/shdict/internal/proc"
 )
 
 // A site is the example under a master, as its own config runs it.

@@ -186,7 +186,8 @@ func (g *guard) pinsAllow(replaces bool, need *slab.Demand) bool {
 // write is to be made again, with the same guard, for as long as it returns errAgain.
 func (g *guard) finish(err error) error {
 	err = g.leave(err)
-	switch err { //nolint:errorlint // none of these is wrapped
+	//nolint:errorlint // none of these is wrapped
+	switch err {
 	case errUnmeasured:
 		g.usage, err = cmp.Or(g.usage, new(listUsage)), errAgain
 	case errReserved:

@@ -1,8 +1,8 @@
 # Everything is written to build/ and dist/. `make help` lists the targets.
 
 MODULES  := . $(patsubst %/go.mod,%,$(wildcard contrib/*/go.mod examples/*/go.mod internal/dev/*/go.mod))
-# These have only slow tests, and dependencies that take long to compile.
-SLOW     := examples/kennel internal/dev/guide
+# Only test-slow tests these: their dependencies take long to compile.
+SLOW     := examples/kennel internal/dev/bench internal/dev/guide
 LIBRARY  := ./lock ./slab ./rbtree ./dict ./shm $(addprefix ./internal/,handle region segment shard)
 PROGRAMS := ./cmd/shdict ./cmd/shdict-master ./cmd/shdict-worker
 ALL_TAGS := shdictdebug,slow
@@ -59,14 +59,16 @@ dist-%:
 	rm -rf build/$(NAME)
 
 # One run for all modules, in a workspace, so that the tests that wait overlap with those that work.
+# The packages that take longest start first. Without cgo, as in dist, processes start sooner.
 QUICK := $(filter-out $(SLOW),$(MODULES))
 TEST = GOWORK="$(CURDIR)/build/go.work" $(GOTEST) -p $(JOBS) -vet=off -tags shdictdebug
+PACKAGES = ./shm ./contrib/nearcache ./internal/master ./internal/shard $(QUICK:%=./%/...)
 
 test: $(GOTESTSUM) build/go.work ## the quick tests of every module, with the costly assertions on
-	@$(TEST) $(QUICK:%=./%/...)
+	@CGO_ENABLED=0 $(TEST) $(PACKAGES)
 
 race: $(GOTESTSUM) build/go.work ## the same under the race detector
-	@$(TEST) -race -timeout 30m $(QUICK:%=./%/...)
+	@$(TEST) -race -timeout 30m $(PACKAGES)
 
 test-arm64: $(GOTESTSUM) ## the library's tests for arm64; needs qemu-user
 	GOARCH=arm64 SHDICT_TEST_EXEC=qemu-aarch64 $(GOTEST) -exec qemu-aarch64 -short $(LIBRARY)

@@ -22,14 +22,6 @@ import (
 	"github.com/shdict/shdict/shm"
 )
 
-func build(t *testing.T, example string) string {
-	path := filepath.Join(t.TempDir(), example)
-	if out, err := exec.Command("go", "build", "-o", path, "./examples/"+example).CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, out)
-	}
-	return path
-}
-
 type server struct {
 	*testing.T
 	addr, dir string
@@ -101,7 +93,7 @@ func (s *server) do(c *http.Client, method, path, idempotencyKey string) reply {
 func TestPreforkChildrenShareOrdersSessionsPagesAndAnExactLimit(t *testing.T) {
 	const limit = 5000
 	addr := testenv.FreeAddr(t)
-	s := start(t, addr, build(t, "prefork"), "-listen", addr, "-limit", strconv.Itoa(limit))
+	s := start(t, addr, testenv.Build(t, "./contrib/fiber/examples/prefork"), "-listen", addr, "-limit", strconv.Itoa(limit))
 	jar, err := cookiejar.New(nil)
 	must(t, err)
 
@@ -193,7 +185,7 @@ func TestDogsUnderTheMaster(t *testing.T) {
 	conf, err := os.ReadFile("examples/dogs/shdict.conf")
 	must(t, err)
 	addr, path := testenv.FreeAddr(t), filepath.Join(t.TempDir(), "shdict.conf")
-	text := strings.NewReplacer("../../../../build/dogs", strconv.Quote(build(t, "dogs")), "127.0.0.1:8080", addr).Replace(string(conf))
+	text := strings.NewReplacer("../../../../build/dogs", strconv.Quote(testenv.Build(t, "./contrib/fiber/examples/dogs")), "127.0.0.1:8080", addr).Replace(string(conf))
 	must(t, os.WriteFile(path, []byte(text), 0o600))
 	s := start(t, addr, testenv.Build(t, "./cmd/shdict-master"), "-c", path)
 	c := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: time.Minute}

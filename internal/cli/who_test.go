@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -48,7 +49,7 @@ func TestWhoNamesAStoppedHolder(t *testing.T) {
 	if p := sh.whoIs(func(p *process) bool { return p.PID == os.Getpid() }); p.Handles != 2 || *p.Stopped || len(p.Shards) != 0 {
 		t.Errorf("this process: %+v", p)
 	}
-	if p := sh.whoIs(func(p *process) bool { return p.PID == holder.Pid }); !*p.Stopped || !slices.Equal(p.Shards, []int{held}) || !strings.Contains(string(p.Command), "cli.test") {
+	if p := sh.whoIs(func(p *process) bool { return p.PID == holder.Pid }); !*p.Stopped || !slices.Equal(p.Shards, []int{held}) || !strings.Contains(string(p.Command), filepath.Base(os.Args[0])) {
 		t.Errorf("the holder: %+v", p)
 	}
 	contains(t, sh.output("who dogs"), "2 processes attached", "stopped", fmt.Sprint("shard ", held), fmt.Sprint("kill -CONT ", holder.Pid))

@@ -126,8 +126,8 @@ func Cast[T any](mem []byte) *T {
 
 // SizeOf returns the size of a T in bytes.
 func SizeOf[T any]() int {
-	var v T
-	return int(unsafe.Sizeof(v))
+	var p *T // a large T would be allocated and zeroed
+	return int(unsafe.Sizeof(*p))
 }
 
 // Address returns where mem begins.

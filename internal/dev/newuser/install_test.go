@@ -4,6 +4,8 @@ package newuser
 
 import (
 	"debug/elf"
+	"os"
+	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strings"
@@ -146,6 +148,18 @@ func wantStatic(t *testing.T, path string) {
 	for _, p := range f.Progs {
 		if p.Type == elf.PT_INTERP {
 			t.Errorf("%s needs a dynamic loader", path)
+		}
+	}
+}
+
+func TestTheReadmesGoCodeCompiles(t *testing.T) {
+	for _, code := range blocks(t, "go") {
+		file := filepath.Join(t.TempDir(), "main.go")
+		must(t, os.WriteFile(file, []byte(code), 0o644))
+		cmd := exec.Command("go", "build", "-o", os.DevNull, file)
+		cmd.Dir = testenv.Root(t)
+		if out, err := cmd.CombinedOutput(); err != nil {
+			t.Errorf("%v\n%s", err, out)
 		}
 	}
 }

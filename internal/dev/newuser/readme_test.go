@@ -2,7 +2,6 @@ package newuser
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -30,34 +29,6 @@ func read(t *testing.T, path ...string) string {
 	text, err := os.ReadFile(filepath.Join(path...))
 	must(t, err)
 	return string(text)
-}
-
-// blocks returns the README's code in one language.
-func blocks(t *testing.T, language string) []string { return blocksOf(t, "README.md", language) }
-
-func blocksOf(t *testing.T, page, language string) []string {
-	var code []string
-	for _, m := range fenced.FindAllStringSubmatch(read(t, testenv.Root(t), page), -1) {
-		if m[1] == language {
-			code = append(code, m[2])
-		}
-	}
-	if len(code) == 0 {
-		t.Fatalf("%s has no %s block", page, language)
-	}
-	return code
-}
-
-func TestTheReadmesGoCodeCompiles(t *testing.T) {
-	for _, code := range blocks(t, "go") {
-		file := filepath.Join(t.TempDir(), "main.go")
-		must(t, os.WriteFile(file, []byte(code), 0o644))
-		cmd := exec.Command("go", "build", "-o", os.DevNull, file)
-		cmd.Dir = testenv.Root(t)
-		if out, err := cmd.CombinedOutput(); err != nil {
-			t.Errorf("%v\n%s", err, out)
-		}
-	}
 }
 
 func TestLinksLeadSomewhere(t *testing.T) {

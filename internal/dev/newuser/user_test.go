@@ -164,3 +164,19 @@ func running(pid int) bool {
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	return err == nil && !strings.Contains(string(stat), ") Z ")
 }
+
+// blocks returns the README's code in one language.
+func blocks(t *testing.T, language string) []string { return blocksOf(t, "README.md", language) }
+
+func blocksOf(t *testing.T, page, language string) []string {
+	var code []string
+	for _, m := range fenced.FindAllStringSubmatch(read(t, testenv.Root(t), page), -1) {
+		if m[1] == language {
+			code = append(code, m[2])
+		}
+	}
+	if len(code) == 0 {
+		t.Fatalf("%s has no %s block", page, language)
+	}
+	return code
+}

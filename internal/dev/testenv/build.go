@@ -13,7 +13,7 @@ var (
 	built   = map[string]string{}
 )
 
-// Build returns the binary of a main package, such as "./cmd/shdict". All
+// Build returns the binary of a main package of any module, such as "./cmd/shdict". All
 // binaries lie side by side in build/test, where go build leaves one that is
 // up to date alone and replaces any other by a rename.
 func Build(t testing.TB, pkg string) string {
@@ -31,8 +31,8 @@ func Build(t testing.TB, pkg string) string {
 	if err := os.MkdirAll(work, 0o755); err != nil {
 		t.Fatal(err)
 	}
-	cmd := exec.Command("go", "build", "-o", path, pkg)
-	cmd.Dir = root
+	cmd := exec.Command("go", "build", "-ldflags=-w", "-o", path)
+	cmd.Dir = filepath.Join(root, pkg)
 	cmd.Env = append(os.Environ(), "GOTMPDIR="+work)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("go build %s: %v\n%s", pkg, err, out)

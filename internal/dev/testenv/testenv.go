@@ -80,11 +80,11 @@ func Seed(t testing.TB) uint64 {
 	return seed
 }
 
-// Eventually waits for cond. Its limit only ends a hang; it measures nothing.
+// Eventually waits for cond, and asks less often as time passes. Its limit only ends a hang; it measures nothing.
 func Eventually(t testing.TB, what string, cond func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !cond(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	for start := time.Now(); !cond(); time.Sleep(min(2*time.Millisecond+time.Since(start)/8, 25*time.Millisecond)) {
+		if time.Since(start) > time.Minute {
 			t.Fatalf("gave up waiting: %s", what)
 		}
 	}

@@ -37,7 +37,9 @@ type Stats struct {
 	LockWaits    uint64 // times that a lock was not free at once
 	Recoveries   uint64 // times that a lock was taken over from a dead process
 
-	// Attached counts the open handles, in all processes.
+	// Attached counts the open handles, in all processes. That takes milliseconds where
+	// there are hundreds. Past about 500 it comes from /proc/locks, and may be a little low
+	// while programs are taking and releasing file locks.
 	Attached int
 }
 

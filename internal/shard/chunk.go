@@ -14,7 +14,11 @@ import (
 //	overflow | meta | prev | next | more of its owner's key and value
 //
 // Entries and elements are records. One that is too large for a chunk keeps its first
-// bytes itself, and the rest in a chain of overflow chunks, all full but the last.
+// bytes itself, and the rest in a chain of overflow chunks, all full but the last. A chain
+// costs 12 bytes a chunk. In return, free pages need not be neighbours.
+//
+// The tree node is left, right, and the parent with bit 0 for red. A value is a string as it
+// is, a number as a float64, or a boolean as one byte.
 
 // link is a place in a queue. In a chunk its own word is the meta; in a queue's
 // sentinel it is a number that the queue's owner needs.

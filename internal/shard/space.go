@@ -11,6 +11,16 @@ import (
 	"github.com/shdict/shdict/slab"
 )
 
+// A write that finds no free chunk makes space in three steps, each for as long as it has to:
+//
+//  1. It frees garbage and expired entries, which minExpiry finds without a scan.
+//  2. It evicts live entries, unless it is a safe write or a push.
+//  3. It compacts holes into free pages.
+//
+// Where most bounds of minExpiry are too low, step 1 has to look at each page once. A write
+// gives that its searchBudget. It then borrows one of the spare pages, and later writes go on
+// with the search. One that finds that page used up, and no hole of its size, has to finish it.
+
 // writeState is what a write carries from one critical section to the next.
 type writeState struct {
 	chances      uint32     // what it has spent on second chances, less what it has earned

@@ -208,8 +208,7 @@ func ratioSection(b *bench) {
 		keyCounts = []int{1, 1e4}
 	}
 	heats := b.race(hits(ops, keyCounts...), b.besideNginx)
-	summary, details := newTable(2, slices.Delete(heats[0].table().rows[0], 2, 3)...), heats[0].table()
-	details.rows[0][0] = "call, keys"
+	summary := newTable(2, slices.Delete(heats[0].table().rows[0], 2, 3)...)
 	for _, procs := range b.procs {
 		for _, op := range ops {
 			group := slices.DeleteFunc(slices.Clone(heats), func(h heat) bool { return h.procs != procs || h.Op != op })
@@ -221,13 +220,9 @@ func ratioSection(b *bench) {
 				row = append(row, fmt.Sprintf("%s (%s)", times(stats.GeoMean(ratios(group, i))), between(ratios(group, i), figure)))
 			}
 			summary.add(row...)
-			for _, h := range group {
-				details.add(h.row()...)
-			}
 		}
 	}
 	b.show(summary)
-	b.say("<details><summary>By the number of keys</summary>\n\n%s\n</details>", details)
 }
 
 // writersSection shows what it saves that an overwrite moves no entry in the LRU.

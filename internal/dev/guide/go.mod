@@ -6,7 +6,6 @@ require (
 	github.com/fxamacker/cbor/v2 v2.10.0
 	github.com/prometheus/client_golang v1.25.0
 	github.com/shdict/shdict v0.0.0
-	github.com/shdict/shdict/contrib/nearcache v0.0.0
 	github.com/shdict/shdict/contrib/prometheus v0.0.0
 	google.golang.org/grpc v1.85.0
 )
@@ -20,9 +19,9 @@ require (
 	github.com/prometheus/client_model v0.6.3 // indirect
 	github.com/prometheus/common v0.72.0 // indirect
 	github.com/prometheus/procfs v0.22.0 // indirect
-	github.com/redis/rueidis v1.0.80 // indirect
 	github.com/x448/float16 v0.8.4 // indirect
 	github.com/zeebo/xxh3 v1.1.0 // indirect
+	go.yaml.in/yaml/v3 v3.0.6 // indirect
 	golang.org/x/net v0.62.0 // indirect
 	golang.org/x/sys v0.50.0 // indirect
 	golang.org/x/text v0.44.0 // indirect
@@ -31,7 +30,5 @@ require (
 )
 
 replace github.com/shdict/shdict => ../../..
-
-replace github.com/shdict/shdict/contrib/nearcache => ../../../contrib/nearcache
 
 replace github.com/shdict/shdict/contrib/prometheus => ../../../contrib/prometheus

@@ -8,6 +8,5 @@ import (
 	_ "github.com/prometheus/client_golang/prometheus/promhttp"
 	_ "google.golang.org/grpc/health"
 
-	_ "github.com/shdict/shdict/contrib/nearcache"
 	_ "github.com/shdict/shdict/contrib/prometheus"
 )

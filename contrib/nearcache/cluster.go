@@ -17,43 +17,44 @@ import (
 type primary struct {
 	addr                   string
 	id, ip, hostname, port string
+	hasSlots               bool
 }
 
 // primaries returns the servers that may take writes.
 func (c *client) primaries(ctx context.Context, r rueidis.Client) ([]primary, error) {
-	seed := c.option.InitAddress[0]
+	seeds := c.option.InitAddress
 	if r.Mode() != rueidis.ClientModeCluster {
-		return []primary{{addr: seed}}, nil
+		return []primary{{addr: seeds[0]}}, nil
 	}
 	nodes, err := r.Do(ctx, r.B().ClusterNodes().Build()).ToString()
 	if err != nil {
 		return nil, err
 	}
 	list, _, err := parseNodes(nodes)
-	chooseAddrs(list, seed, slices.Collect(maps.Keys(r.Nodes())))
+	chooseAddrs(list, seeds, slices.Collect(maps.Keys(r.Nodes())))
 	return list, err
 }
 
 // chooseAddrs gives the primaries the addresses that commands go to. Those follow the
-// cluster-preferred-endpoint-type: IP addresses, hostnames, or the host that was asked.
-// CLUSTER NODES does not say which, and a primary without slots is not in use yet, so all
-// get the kind that matches most addresses in use.
-func chooseAddrs(list []primary, seed string, inUse []string) {
-	asked, _, _ := net.SplitHostPort(seed)
+// cluster-preferred-endpoint-type: IP addresses, hostnames, or the host of whichever seed
+// was asked. CLUSTER NODES does not say which, and a primary without slots is not in use
+// yet, so all get the kind under which those with slots match most addresses in use.
+func chooseAddrs(list []primary, seeds, inUse []string) {
 	most := -1
-	for kind := range 3 {
+	for kind := range 2 + len(seeds) {
+		asked, _, _ := net.SplitHostPort(seeds[max(kind-2, 0)])
 		addr := func(p primary) string {
 			// A node that has met no other does not know its IP address.
-			return net.JoinHostPort(cmp.Or([]string{p.ip, p.hostname, asked}[kind], p.ip, asked), p.port)
+			return net.JoinHostPort(cmp.Or([]string{p.ip, p.hostname, asked}[min(kind, 2)], p.ip, asked), p.port)
 		}
-		matches := 0
+		matches := map[string]bool{} // on a seed's host, all primaries of one port are one address
 		for _, p := range list {
-			if slices.Contains(inUse, addr(p)) {
-				matches++
+			if p.hasSlots && slices.Contains(inUse, addr(p)) {
+				matches[addr(p)] = true
 			}
 		}
-		if matches > most {
-			most = matches
+		if len(matches) > most {
+			most = len(matches)
 			for i, p := range list {
 				list[i].addr = addr(p)
 			}
@@ -84,7 +85,9 @@ func parseNodes(reply string) (list []primary, self string, _ error) {
 		names := append(strings.Split(fields[1], ","), "")
 		endpoint, _, _ := strings.Cut(names[0], "@")
 		colon := strings.LastIndexByte(endpoint, ':')
-		list = append(list, primary{id: fields[0], ip: endpoint[:max(colon, 0)], hostname: names[1], port: endpoint[colon+1:]})
+		list = append(list, primary{
+			id: fields[0], ip: endpoint[:max(colon, 0)], hostname: names[1], port: endpoint[colon+1:], hasSlots: len(fields) > 8,
+		})
 	}
 	if list == nil {
 		return nil, "", fmt.Errorf("CLUSTER NODES named no primary")

@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"fmt"
 	"net"
+	"net/netip"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/redis/rueidis"
@@ -21,8 +24,8 @@ func parseURL(raw string, config *tls.Config) (o rueidis.ClientOption, err error
 	}
 	u, err := url.Parse(raw)
 	switch {
-	case err != nil:
-		return o, invalidf("URL is malformed (a port has to be a number, and a password's special characters need percent-encoding)")
+	case err != nil || garbled(u):
+		return o, invalidf("URL is malformed (a port has to be a number, & goes between parameters, and a password's special characters need percent-encoding)")
 	case u.Scheme == "unix" && (u.Path == "" || u.Host != ""):
 		return o, invalidf("URL needs the socket's absolute path, as in unix:///run/redis.sock")
 	case u.Scheme == "unix" && config != nil:
@@ -35,19 +38,42 @@ func parseURL(raw string, config *tls.Config) (o rueidis.ClientOption, err error
 			return o, invalidf("URL has the parameter %q; only addr, db, client_name and skip_verify are supported", name)
 		}
 	}
+	if config != nil {
+		raw = "rediss" + raw[len(scheme):] // or rueidis ignores skip_verify
+	}
 	if o, err = rueidis.ParseURL(raw); err != nil {
 		return o, invalidf("URL has a database that is no number, or a skip_verify that is neither true nor false")
 	}
 	if config != nil {
 		config = config.Clone()
 		config.ServerName = cmp.Or(config.ServerName, u.Hostname())
-		config.InsecureSkipVerify = config.InsecureSkipVerify || o.TLSConfig != nil && o.TLSConfig.InsecureSkipVerify
+		config.InsecureSkipVerify = config.InsecureSkipVerify || o.TLSConfig.InsecureSkipVerify
 		o.TLSConfig = config
 	}
 	if u.Scheme != "unix" {
+		if slices.ContainsFunc(o.InitAddress, undialable) {
+			return o, invalidf("URL has an address that is not one host:port, with a port from 1 to 65535")
+		}
 		o.DialCtxFn = dialTCP
 	}
 	return o, nil
+}
+
+// garbled reports whether u has a parameter that Query would drop, or an @ in the wrong place.
+// A /, ? or # in a password leaves one there, and turns the password's parts into an address
+// or a parameter, which errors show.
+func garbled(u *url.URL) bool {
+	query, err := url.ParseQuery(u.RawQuery)
+	query.Del("client_name")
+	return err != nil || strings.Contains(fmt.Sprint(query, u.Fragment), "@") || u.Scheme != "unix" && strings.Contains(u.Path, "@")
+}
+
+// undialable reports whether addr is one that would pass for an outage for ever.
+func undialable(addr string) bool {
+	host, port, _ := net.SplitHostPort(addr)
+	n, err := strconv.ParseUint(port, 10, 16)
+	_, notIP := netip.ParseAddr(host)
+	return err != nil || n == 0 || notIP != nil && strings.Contains(host, ":")
 }
 
 func dialTCP(ctx context.Context, addr string, d *net.Dialer, config *tls.Config) (net.Conn, error) {

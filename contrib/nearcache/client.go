@@ -55,7 +55,8 @@ func newClient(rawURL string, config *tls.Config, timeout time.Duration) (*clien
 	if err != nil {
 		return nil, err
 	}
-	c := &client{timeout: cmp.Or(timeout, defaultTimeout), shared: make(semaphore, sharedPlaces), connecting: make(semaphore, 1)}
+	timeout = min(cmp.Or(timeout, defaultTimeout), maxTimeout)
+	c := &client{timeout: timeout, shared: make(semaphore, sharedPlaces), connecting: make(semaphore, 1)}
 	for i := range c.reserved {
 		c.reserved[i] = make(semaphore, 1)
 	}

@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -177,6 +178,12 @@ func TestBadLimiterOptionsAreRefused(t *testing.T) {
 	_, err := l.Allow(t.Context(), "k")
 	wantError(t, err, dict.ErrClosed, "")
 	wantError(t, l.Close(), dict.ErrClosed, "")
+}
+
+func TestTheLongestTimeoutIsNoError(t *testing.T) {
+	t.Parallel()
+	l := newHost(t).limiter(nearcache.LimiterOptions{URL: newServer(t).url(), Limit: 10, Per: long, Timeout: math.MaxInt64})
+	want(t, allowN(l, "k", 2), "true 8")
 }
 
 func TestTheLargestLimitIsCountedExactly(t *testing.T) {

@@ -15,6 +15,7 @@ const (
 	defaultMaxStaleness = time.Second
 	minMaxStaleness     = 20 * time.Millisecond
 	defaultTimeout      = time.Second
+	maxTimeout          = 10 * 366 * 24 * time.Hour // so that its sum with a time does not overflow
 )
 
 // Options configures a Cache. Only URL is required.

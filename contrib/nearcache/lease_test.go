@@ -42,3 +42,26 @@ func TestAnEpochGoesOnOnlyWithoutAGap(t *testing.T) {
 		}
 	}
 }
+
+func TestALeaseHoldsOnlyAfterItsTimeAndUntilItsOwnerRevokesIt(t *testing.T) {
+	l := lease{epoch: 1, confirmed: 100, tracker: 2}
+	for now, want := range map[int64]bool{99: false, 100: true, 110: true, 111: false} {
+		if l.holds(now, 10) != want {
+			t.Errorf("at %d it holds: %v", now, !want)
+		}
+	}
+	d, err := dict.New(dict.Config{Size: 64 << 10})
+	if err != nil {
+		t.Fatal(err)
+	}
+	k := leaseKey{d, "lease"}
+	if _, err := d.Set(k.key, l.encode()); err != nil {
+		t.Fatal(err)
+	}
+	for _, tracker := range []int64{9, 2} {
+		k.revoke(tracker)
+		if got, _ := k.read(); got.holds(100, 10) != (tracker != 2) || !got.within(100, 10) {
+			t.Errorf("revoked by %d: %+v", tracker, got)
+		}
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -11,6 +12,7 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+	"weak"
 
 	"github.com/shdict/shdict/dict"
 	"github.com/shdict/shdict/internal/dev/testenv"
@@ -76,6 +78,20 @@ func TestLocalDoesNotShareTheValueThatWasSet(t *testing.T) {
 			t.Errorf("%s: %q, %v", key, got, err)
 		}
 	}
+}
+
+func TestLocalLetsGoOfAValueThatWasRemoved(t *testing.T) {
+	c := newCache(t, newDict(t), cache.Options[*dog]{Local: 2})
+	for name, remove := range map[string]func() error{"Clear": c.Clear, "Delete": func() error { return c.Delete("Jim") }} {
+		jim, err := c.Load(t.Context(), "Jim", returning(&dog{"Jim", 8}))
+		must(t, err)
+		kept := weak.Make(jim)
+		must(t, remove())
+		if runtime.GC(); kept.Value() != nil {
+			t.Errorf("the value is still in memory after %s", name)
+		}
+	}
+	runtime.KeepAlive(c)
 }
 
 // Each goroutine has its own keys, and so knows what each read has to return. They share

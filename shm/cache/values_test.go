@@ -95,6 +95,7 @@ func TestAChangedTypeIsAMiss(t *testing.T) {
 		"deep inside":        reads[map[string][]*wider](t, map[string][]*dog{"a": {&jim}}),
 		"another unit":       reads[time.Duration](t, int64(8)),
 		"another length":     reads[[3]int](t, [2]int{}),
+		"another key":        reads[map[string]int](t, map[int]int{8: 8}),
 		"a string":           reads[string](t, jim),
 	} {
 		if wrong {
@@ -167,6 +168,14 @@ func TestACodecThatFails(t *testing.T) {
 		}
 		p.want("8")
 	})
+}
+
+func TestACodecIsKnownByItsNameBehindAPointerToo(t *testing.T) {
+	d := newDict(t)
+	must(t, newCache(t, d, options{Codec: &fussy{new(int)}}).Set("Jim", "8"))
+	if got, err := newCache(t, d, options{Codec: fussy{new(int)}}).Get("Jim"); got != "8" {
+		t.Errorf("%q, %v", got, err)
+	}
 }
 
 func TestNamesDoNotMeet(t *testing.T) {

@@ -51,8 +51,9 @@ func parseURL(raw string, config *tls.Config) (o rueidis.ClientOption, err error
 		o.TLSConfig = config
 	}
 	if u.Scheme != "unix" {
-		if slices.ContainsFunc(o.InitAddress, undialable) {
-			return o, invalidf("URL has an address that is not one host:port, with a port from 1 to 65535")
+		// One that can be dialled is enough, and programs for v0.2 may rely on that.
+		if !slices.ContainsFunc(o.InitAddress, dialable) {
+			return o, invalidf("URL needs an address that is one host:port, with a port from 1 to 65535")
 		}
 		o.DialCtxFn = dialTCP
 	}
@@ -68,12 +69,12 @@ func garbled(u *url.URL) bool {
 	return err != nil || strings.Contains(fmt.Sprint(query, u.Fragment), "@") || u.Scheme != "unix" && strings.Contains(u.Path, "@")
 }
 
-// undialable reports whether addr is one that would pass for an outage for ever.
-func undialable(addr string) bool {
+// dialable reports whether addr is well formed. Any other would pass for an outage for ever.
+func dialable(addr string) bool {
 	host, port, _ := net.SplitHostPort(addr)
 	n, err := strconv.ParseUint(port, 10, 16)
 	_, notIP := netip.ParseAddr(host)
-	return err != nil || n == 0 || notIP != nil && strings.Contains(host, ":")
+	return err == nil && n != 0 && (notIP == nil || !strings.Contains(host, ":"))
 }
 
 func dialTCP(ctx context.Context, addr string, d *net.Dialer, config *tls.Config) (net.Conn, error) {

@@ -23,9 +23,8 @@ func TestABadURLIsRefusedWithoutItsPassword(t *testing.T) {
 		"redis://host?db=1%":                   "malformed",
 		"redis://host:65536":                   "port",
 		"redis://host:0":                       "port",
-		"redis://host?addr=other:1,third:2":    "host:port",
-		"redis://host?addr=redis://other:1":    "host:port",
-		"redis://host?addr=other:x":            "port",
+		"redis://host:0?addr=other:1,third:2":  "host:port",
+		"redis://host:0?addr=other:x":          "port",
 		"redis://:secret@":                     "no host",
 		"unix://run/redis.sock":                "absolute path",
 	} {
@@ -40,6 +39,7 @@ func TestWhatAURLMeans(t *testing.T) {
 	for raw, want := range map[string]string{
 		"REDIS://app:a%3F@b@host/2?client_name=app@web1": `["host:6379"] 2 "app" a?@b`,
 		"valkey://[::1]:65535?addr=[::2]&addr=:1&addr=b": `["[::1]:1" "[::1]:65535" "[::2]:6379" "b:6379"] 0 "" `,
+		"redis://host?addr=other:0":                      `["host:6379" "other:0"] 0 "" `,
 		"unix://:a@/run/redis@1.sock?db=3":               `["/run/redis@1.sock"] 3 "" a`,
 	} {
 		o, err := parseURL(raw, nil)

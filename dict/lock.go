@@ -37,7 +37,8 @@ func (d *Dict) TryLock(name string) (unlock func(), ok bool, err error) {
 //
 // A new zone of the same name has new locks, so its leader may start in the moment that
 // held takes to end: milliseconds, or up to a second if the zone's file is deleted by
-// hand. The end of ctx does not release the lock: always call unlock.
+// hand. But it ends before any call of this handle reaches the new zone. The end of ctx
+// does not release the lock: always call unlock.
 func (d *Dict) Lead(ctx context.Context, name string) (held context.Context, unlock func(), err error) {
 	return d.handle().Lead(ctx, name)
 }

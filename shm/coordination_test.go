@@ -307,9 +307,23 @@ func TestALeaderLearnsThatItsLockIsLost(t *testing.T) {
 		t.Error(context.Cause(held))
 	}
 	s.must(z.Close())
-	<-held.Done()
 	s.wantErr(context.Cause(held), dict.ErrClosed, "")
 	next.expect("leading")
+}
+
+// Otherwise a leader that checks its context before each write would go on in the new zone.
+func TestALeadersContextEndsBeforeItsCallsReachANewZone(t *testing.T) {
+	s := newSite(t)
+	z := s.create(64 << 10)
+	for range 50 {
+		held, unlock, err := z.Lead(t.Context(), "leader")
+		s.must(err)
+		s.must(shm.Remove(zoneName, shm.Dir(s.dir)))
+		s.create(64 << 10)
+		s.set(z, "k", dict.Bool(true))
+		s.wantErr(context.Cause(held), dict.ErrRemoved, "")
+		unlock()
+	}
 }
 
 // redeemer takes tokens, and says how many it got.

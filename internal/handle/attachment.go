@@ -13,9 +13,10 @@ import (
 // attachment is what a handle has for as long as the zone keeps its file: through
 // resizes, but not through a removal. Named locks and claims end with it.
 type attachment struct {
-	peers segment.Peers
-	ended context.Context // its cause says why
-	end   context.CancelCauseFunc
+	peers   segment.Peers
+	ended   context.Context // its cause says why
+	end     context.CancelCauseFunc
+	leaders sync.Map // its keys are the *context.CancelCauseFunc of endWith
 
 	turns   turnTable
 	holders holderTable
@@ -35,7 +36,19 @@ func newAttachment(peers segment.Peers) *attachment {
 
 func (a *attachment) close(cause error) {
 	a.end(cause)
+	for end := range a.leaders.Range {
+		(*end.(*context.CancelCauseFunc))(context.Cause(a.ended))
+	}
 	a.turns.close()
+}
+
+// endWith has close call end, and so before any call can reach a new zone.
+// context.AfterFunc would call it later, from another goroutine.
+func (a *attachment) endWith(end context.CancelCauseFunc) (stop func()) {
+	if a.leaders.Store(&end, nil); a.ended.Err() != nil {
+		end(context.Cause(a.ended))
+	}
+	return func() { a.leaders.Delete(&end) }
 }
 
 // withHeader calls fn, pinned, with the watch table of attachment a, and wakes what it

@@ -24,8 +24,7 @@ const handoffDelay = 200 * time.Microsecond
 // Held is a named lock that the caller holds.
 type Held struct {
 	Unlock func()
-	// Lost ends when the lock is lost, because the zone is removed or the handle closed.
-	Lost context.Context
+	under  *attachment // the lock is lost when that ends
 }
 
 // ErrHeld says that another caller holds a named lock.
@@ -51,7 +50,7 @@ func (h *Handle) Lock(ctx context.Context, name string, waits bool) (held Held, 
 		}); err != nil {
 			return err
 		}
-		held = Held{Lost: a.ended, Unlock: sync.OnceFunc(func() {
+		held = Held{under: a, Unlock: sync.OnceFunc(func() {
 			a.peers.Unlock(hash)
 			if h.withHeader(a, func(t *watch.Table) watch.WakeSet { return t.Signal(watch.Key(hash)) }) {
 				a.handoff(hash).Store(region.Nanotime() + int64(handoffDelay))
@@ -129,7 +128,7 @@ func (h *Handle) Presence(draw func() (id uint64, name string)) (uint64, error) 
 		case errors.Is(err, ErrHeld):
 		case err != nil:
 			return 0, err
-		case held.Lost != a.ended || !a.presence.CompareAndSwap(0, id):
+		case held.under != a || !a.presence.CompareAndSwap(0, id):
 			held.Unlock()
 		}
 	}
@@ -142,13 +141,13 @@ func (h *Handle) Lead(ctx context.Context, name string) (context.Context, func()
 		return nil, nil, err
 	}
 	leading, end := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(held.Lost, func() { end(context.Cause(held.Lost)) })
+	stop := held.under.endWith(end)
 	// A waiter is woken when the gate changes, and then follows the zone. So an idle
 	// leader learns of a removal at once.
 	go func() {
-		for leading.Err() == nil && held.Lost.Err() == nil {
+		for leading.Err() == nil {
 			if h.await(leading, func(*view) watch.Key { return 0 }, func(*view) (outcome, error) { return outcome{}, nil }) != nil {
-				select { // the zone cannot be mapped for now, or one of the two has ended
+				select { // the zone cannot be mapped for now, or the context has ended
 				case <-time.After(listenTimeout):
 				case <-leading.Done():
 				}

@@ -47,8 +47,8 @@ type Options struct {
 	// with ErrUnavailable. If it is set, New succeeds without Redis too.
 	StaleIfError time.Duration
 
-	// Timeout bounds each request to Redis, and the wait for another caller's load.
-	// The default is 1 s.
+	// Timeout bounds each request to Redis, and the wait for one that another caller makes.
+	// It does not bound a loader. The default is 1 s.
 	Timeout time.Duration
 
 	// OnError gets the errors that no call returns: why tracking broke off, so that reads go

@@ -53,12 +53,19 @@ func obey(signals <-chan os.Signal) {
 // stop gives the signal its default effect, so that the shell names the true
 // cause, and the kernel spares a process that no shell could continue. It keeps
 // the P throughout: it is pinned, and its system calls are raw.
+//
+// The signal is made pending first. Once its action is the default, another thread's
+// background read may stop the process, and the SIGCONT after that discards what is pending.
+// Raised only then, it would stop the process a second time.
 func stop(sig unix.Signal) {
 	var byDefault, ours region.SignalAction
+	var only, mask unix.Sigset_t
+	only.Val[0] = 1 << (sig - 1)
 	region.Pin()
-	region.Sigaction(sig, &byDefault, &ours)
-	// Sent to this thread, it takes effect before the call returns.
+	_ = unix.PthreadSigmask(unix.SIG_BLOCK, &only, &mask) // it fails only on wrong arguments
 	unix.RawSyscallNoError(unix.SYS_TGKILL, uintptr(unix.Getpid()), uintptr(unix.Gettid()), uintptr(sig))
+	region.Sigaction(sig, &byDefault, &ours)
+	_ = unix.PthreadSigmask(unix.SIG_SETMASK, &mask, nil) // the process stops here
 	region.Sigaction(sig, &ours, nil)
 	region.Unpin()
 }
